@@ -1,0 +1,44 @@
+"""Checks on scalar arguments. Each returns the value in its canonical type."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+
+def integer(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise ValueError(f"{name} must be a number, got {value!r}")
+    return float(value)
+
+
+def exponent(name: str, value: object) -> float:
+    result = number(name, value)
+    if not result >= 1:
+        raise ValueError(f"{name} must satisfy 1 <= {name} <= inf, got {value!r}")
+    return result
+
+
+def positive(name: str, value: object) -> float:
+    result = number(name, value)
+    if not 0 < result < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value!r}")
+    return result
+
+
+def non_negative(name: str, value: object) -> float:
+    result = number(name, value)
+    if not 0 <= result < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, got {value!r}")
+    return result
+
+
+def choice(name: str, value: object, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value

@@ -1,0 +1,57 @@
+"""Collectives that do nothing in a lone process."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """The processes that share a computation: the default group, or this one alone."""
+
+    size: int = 1
+    rank: int = 0
+
+    @staticmethod
+    def current(sync: bool) -> "Ranks":
+        if sync and dist.is_available() and dist.is_initialized():
+            return Ranks(dist.get_world_size(), dist.get_rank())
+        return ALONE
+
+    @property
+    def alone(self) -> bool:
+        return self.size == 1
+
+    def reduce(self, tensor: Tensor, op: Literal["SUM", "MIN", "MAX"] = "SUM") -> Tensor:
+        if self.alone:
+            return tensor
+        result = tensor.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(result, getattr(dist.ReduceOp, op))
+        return result
+
+    def stack(self, tensor: Tensor) -> Tensor:
+        """Every rank's tensor of this shape, along a new first axis."""
+        if self.alone:
+            return tensor[None]
+        parts = [tensor.new_empty(tensor.shape) for _ in range(self.size)]
+        dist.all_gather(parts, tensor.contiguous())
+        return torch.stack(parts)
+
+    def integers(self, value: int, device: torch.device) -> list[int]:
+        """Every rank's value."""
+        return [value] if self.alone else self.stack(torch.tensor(value, device=device)).tolist()
+
+    def concatenate(self, rows: Tensor) -> Tensor:
+        """Every rank's rows, of which each may have any number."""
+        if self.alone:
+            return rows
+        counts = self.integers(len(rows), rows.device)
+        padded = rows.new_zeros(max(1, *counts), *rows.shape[1:])
+        padded[: len(rows)] = rows
+        return torch.cat([part[:n] for part, n in zip(self.stack(padded), counts, strict=True)])
+
+
+ALONE = Ranks()

@@ -1,0 +1,174 @@
+"""The padded, masked batch that every layer takes."""
+
+from collections.abc import Callable
+from dataclasses import InitVar, dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from .._runtime import on_host
+from ._values import as_floats, as_tensor, fault_error, find_fault
+
+
+@dataclass(init=False, repr=False, eq=False)
+class DiagramBatch:
+    """B persistence diagrams, or weighted persistence measures, padded to N points.
+
+    Args:
+        points: (B, N, 2) births and deaths.
+        mask: (B, N) booleans, true at real points. Other slots may hold anything.
+        weights: (B, N) masses. `None` stands for a mass of one everywhere.
+
+    >>> batch = epd.DiagramBatch([[[0, 2], [1, 4]], [[0, 3], [9, 9]]], [[1, 1], [1, 0]])
+    >>> len(batch), batch[1].unbind()
+    (2, [tensor([[0., 3.]])])
+    """
+
+    points: Tensor
+    mask: Tensor
+    if TYPE_CHECKING:
+        weights: Tensor | None
+    else:
+        # Lightning sizes a batch by its dataclass fields, and finds a field of None ambiguous.
+        weights: InitVar[Tensor | None] = None
+
+    def __init__(self, points: Any, mask: Any = None, weights: Any = None) -> None:
+        self.points = as_floats(points, "points")
+        if self.points.ndim != 3 or self.points.shape[2] != 2:
+            raise ValueError(
+                f"points must have shape (B, N, 2), got {tuple(self.points.shape)}; "
+                "as_batch takes single diagrams and lists"
+            )
+        self.mask = as_mask(mask, self.points)
+        self.weights = None
+        if weights is not None:
+            self.weights = _per_point("weights", as_floats(weights, "weights"), self.points)
+        check_on_host(self)
+
+    def __len__(self) -> int:
+        return self.points.shape[0]
+
+    def __getitem__(self, index: Any) -> "DiagramBatch":
+        """The diagrams at an integer, a slice, or a list or mask of them, always as a batch."""
+        if isinstance(index, tuple):
+            raise TypeError("a DiagramBatch has one axis, its diagrams; index .points for more")
+        if isinstance(index, range):
+            index = list(index)
+        points = self.points[index]
+        if points.ndim == 2:
+            return _apply(self, lambda tensor: tensor[index][None])
+        if points.ndim != 3:
+            raise IndexError("an index of diagrams must have at most one axis")
+        weights = None if self.weights is None else self.weights[index]
+        return assemble(points, self.mask[index], weights)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.points, Tensor):  # A pytree map may have put anything here.
+            return f"DiagramBatch({self.points!r}, {self.mask!r}, {self.weights!r})"
+        weighted = "" if self.weights is None else ", weighted"
+        return f"DiagramBatch({tuple(self.points.shape)}, {self.dtype}, {self.device}{weighted})"
+
+    @property
+    def device(self) -> torch.device:
+        """The device of all three tensors."""
+        return self.points.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the points."""
+        return self.points.dtype
+
+    def to(self, *args: Any, **kwargs: Any) -> "DiagramBatch":
+        """Move or cast as `Tensor.to` does. The mask stays boolean.
+
+        >>> epd.as_batch([(0, 1)]).to(torch.float64).dtype
+        torch.float64
+        """
+        points = self.points.to(*args, **kwargs)
+        if not points.is_floating_point():
+            raise ValueError(f"diagrams need a floating dtype, got {points.dtype}")
+        mask = self.mask.to(points.device, non_blocking=kwargs.get("non_blocking", False))
+        weights = None if self.weights is None else self.weights.to(*args, **kwargs)
+        return assemble(points, mask, weights)
+
+    def detach(self) -> "DiagramBatch":
+        """The same diagrams, cut from the autograd graph.
+
+        >>> epd.as_batch(torch.rand(3, 2, requires_grad=True)).detach().points.requires_grad
+        False
+        """
+        return _apply(self, Tensor.detach)
+
+    def pin_memory(self) -> "DiagramBatch":
+        """A copy in pinned memory; `DataLoader(pin_memory=True)` calls this."""
+        return _apply(self, lambda tensor: tensor.contiguous().pin_memory())
+
+    def unbind(self) -> list[Tensor]:
+        """Each diagram's real points, as (n, 2) tensors without their weights.
+
+        >>> epd.as_batch([[(0, 1)], []]).unbind()
+        [tensor([[0., 1.]]), tensor([], size=(0, 2))]
+        """
+        return list(self.points[self.mask].split(self.mask.sum(1).tolist()))
+
+
+def assemble(points: Tensor, mask: Tensor, weights: Tensor | None = None) -> DiagramBatch:
+    """A batch from parts that are known to fit, with no check."""
+    batch = object.__new__(DiagramBatch)
+    batch.points, batch.mask, batch.weights = points, mask, weights
+    return batch
+
+
+def as_mask(mask: Any, points: Tensor) -> Tensor:
+    """The boolean mask for (B, N, C) points; all true if there is none."""
+    if mask is None:
+        return torch.ones(points.shape[:2], dtype=torch.bool, device=points.device)
+    tensor = _per_point("mask", as_tensor(mask, "mask"), points)
+    if tensor.dtype == torch.bool:
+        return tensor
+    if tensor.is_floating_point() or (on_host(tensor) and (tensor.bool() != tensor).any()):
+        raise ValueError(f"mask must be boolean, got dtype {tensor.dtype}; masses go in weights")
+    return tensor.bool()
+
+
+def check(batch: DiagramBatch) -> None:
+    """Raise at the first NaN or bad weight. This waits for the device."""
+    if fault := find_fault(batch.points, batch.mask, batch.weights):
+        raise fault_error(*divmod(fault[0], batch.mask.shape[1]), fault[1])
+
+
+def check_on_host(batch: DiagramBatch) -> None:
+    """`check`, unless that would stall an accelerator or break a compiled graph."""
+    if on_host(batch.points, batch.mask, batch.weights):
+        check(batch)
+
+
+def _per_point(name: str, tensor: Tensor, points: Tensor) -> Tensor:
+    if tensor.shape != points.shape[:2]:
+        raise ValueError(
+            f"{name} must have shape {tuple(points.shape[:2])} to go with points of shape "
+            f"{tuple(points.shape)}, got {tuple(tensor.shape)}"
+        )
+    return tensor.to(points.device)
+
+
+def _apply(batch: DiagramBatch, function: Callable[[Tensor], Tensor]) -> DiagramBatch:
+    weights = None if batch.weights is None else function(batch.weights)
+    return assemble(function(batch.points), function(batch.mask), weights)
+
+
+def _named_leaves(batch: DiagramBatch) -> tuple[list[tuple[Any, Any]], None]:
+    names = ("points", "mask", "weights")[: 2 if batch.weights is None else 3]
+    return [(pytree.GetAttrKey(name), getattr(batch, name)) for name in names], None
+
+
+torch.serialization.add_safe_globals([DiagramBatch])
+pytree.register_pytree_node(
+    DiagramBatch,
+    lambda batch: ([leaf for _, leaf in _named_leaves(batch)[0]], None),
+    lambda leaves, _: assemble(*leaves),
+    serialized_type_name="torch_epd.DiagramBatch",
+    flatten_with_keys_fn=_named_leaves,
+)

@@ -1,0 +1,291 @@
+"""Recognise the forms that diagrams come in. No other library is imported to do so."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from ._diagram_batch import DiagramBatch, as_mask
+from ._tables import Table, are_degrees, role_of, roles_of_headings, roles_of_values, split_columns
+from ._values import as_floats
+
+
+def tables_in(data: Any, roles: list[str] | None) -> list[Table]:
+    """The diagrams in `data`, one table each. `roles` names the columns of unnamed arrays."""
+    if isinstance(data, DiagramBatch):
+        return _unpad(Table(data.points, data.weights), data.mask)
+    if isinstance(data, Tensor) and data.is_nested:
+        return _each(data.unbind(), roles)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return [_from_named({name: data[name] for name in data.dtype.names}, roles)]
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
+        return tables_in(list(data), roles)
+    if isinstance(data, Tensor | np.ndarray):
+        return _from_array(data, None, roles)
+    if is_masked_pair(data):
+        return _from_array(data[0], data[1], roles)
+    if _is_persistence_information(data):
+        return [_from_persistence_information([data])]
+    if isinstance(data, Mapping):
+        return [_from_ripser(data["dgms"]) if "dgms" in data else _from_named(data, roles)]
+    if _is_frame(data):
+        return [_from_frame(data, roles)]
+    if isinstance(data, str | bytes | os.PathLike):
+        raise ValueError(f"expected diagrams, got the text or path {data!r}; see read_diagrams")
+    if is_stream(data):
+        return [table for item in items_of(data) for table in tables_in(item, roles)]
+    if isinstance(data, Iterable):
+        return _from_list(list(data), roles)
+    raise ValueError(f"expected diagrams, got {type(data).__name__} {data!r:.40}")
+
+
+def is_stream(data: Any) -> bool:
+    """Whether `data` hands out diagrams bit by bit, as a `DataLoader` or a generator does."""
+    if isinstance(data, Tensor | np.ndarray | list | tuple | Mapping | str | bytes | DiagramBatch):
+        return False
+    if _is_frame(data) or _is_dionysus_diagram(data):
+        return False
+    return isinstance(data, Iterable | Dataset)
+
+
+def items_of(stream: Any) -> Iterator[Any]:
+    """A stream's diagrams, without the labels that come beside them."""
+    items = stream if isinstance(stream, Iterable) else map(stream.__getitem__, range(len(stream)))
+    return map(without_labels, items)
+
+
+def without_labels(item: Any) -> Any:
+    """The diagrams in a sample or batch such as (diagrams, labels) or (points, mask, labels)."""
+    if isinstance(item, Mapping):
+        batches = [value for value in item.values() if isinstance(value, DiagramBatch)]
+        return batches[0] if len(batches) == 1 else item
+    if not isinstance(item, list | tuple) or _is_persistence_information(item) or len(item) < 2:
+        return item
+    if is_masked_pair(item[:2]):
+        return item[:2]
+    if isinstance(item[0], DiagramBatch) or getattr(item[0], "ndim", 0) >= 2:
+        return item[0] if any(_is_label(other, item[0]) for other in item[1:]) else item
+    return item
+
+
+def _is_label(other: Any, diagrams: Any) -> bool:
+    if isinstance(diagrams, DiagramBatch):
+        return not isinstance(other, DiagramBatch)
+    if isinstance(other, Tensor | np.ndarray):
+        return other.ndim < diagrams.ndim and 0 not in other.shape
+    return isinstance(other, Real | str)
+
+
+def is_masked_pair(data: Any) -> bool:
+    if not isinstance(data, list | tuple) or _is_persistence_information(data) or len(data) != 2:
+        return False
+    mask = data[1]
+    if isinstance(mask, Tensor):
+        return mask.dtype == torch.bool
+    return isinstance(mask, np.ndarray) and mask.dtype == np.bool_
+
+
+def is_one_diagram(data: Any) -> bool:
+    """Whether `data` is in a form that only diagrams have."""
+    if isinstance(data, Tensor | np.ndarray):
+        return data.ndim == 2 and data.shape[1] == 2
+    if isinstance(data, DiagramBatch) or _is_persistence_information(data):
+        return True
+    if isinstance(data, Mapping):
+        return "dgms" in data
+    return _is_frame(data) or _is_dionysus_diagram(data)
+
+
+def from_padded(values: Tensor, mask: Tensor, roles: list[str] | None) -> list[Table]:
+    """(B, N, C) rows. Unnamed, three columns are giotto-tda's and torch-topological's."""
+    if roles is None and values.shape[2] == 3:
+        mask = mask & ~values.isnan().all(-1)
+        if not bool(are_degrees(values[..., 2][mask]).all()):
+            raise ValueError(
+                "the last of three columns holds no degrees; name the columns, as in "
+                "columns='dim,birth,death' or columns='birth,death,weight'"
+            )
+        roles = ["birth", "death", "dim"]
+    table = split_columns(values, roles or roles_of_values(values.flatten(0, 1)))
+    if table.degrees is not None:
+        padding = values.isnan().all(-1) | (table.points[..., 0] == table.points[..., 1])
+        mask = mask & ~padding
+    return _unpad(table, mask)
+
+
+def _unpad(table: Table, mask: Tensor) -> list[Table]:
+    counts = mask.sum(1).tolist()
+    parts = [
+        [None] * len(counts) if part is None else part[mask].split(counts)
+        for part in (table.points, table.weights, table.degrees)
+    ]
+    return [Table(*row) for row in zip(*parts, strict=True)]
+
+
+def _from_array(data: Any, mask: Any, roles: list[str] | None) -> list[Table]:
+    values = as_floats(data, "a diagram")
+    if isinstance(data, np.ma.MaskedArray) and mask is None and data.ndim > 1:
+        mask = ~np.ma.getmaskarray(data).any(-1)
+    if values.shape == (0,) or (values.ndim == 2 and 0 in values.shape):
+        return [Table(values.reshape(0, 2))] * max(1, len(values))
+    if values.ndim == 2:
+        if mask is not None:
+            values = values[as_mask(mask[None], values[None])[0]]
+        return [split_columns(values, roles or roles_of_values(values))]
+    if values.ndim == 3:
+        return from_padded(values, as_mask(mask, values), roles)
+    raise ValueError(
+        f"diagrams have shape (n, 2) or (B, N, 2), got {tuple(values.shape)}"
+        + ("; flatten the leading axes into one" if values.ndim > 3 else "")
+    )
+
+
+def _from_list(items: list[Any], roles: list[str] | None) -> list[Table]:
+    if not items:
+        return [Table(torch.empty(0, 2))]
+    first = items[0]
+    if _is_persistence_information(first):
+        return _from_persistence_informations(items)
+    if _is_scalar(first):
+        raise ValueError(f"a diagram is a list of (birth, death) rows, got the row {items!r:.40}")
+    if _is_gudhi_pair(first):
+        return [_from_gudhi(items)]
+    if _is_dionysus_point(first):
+        return [Table(_dionysus_points(items))]
+    if any(map(_is_dionysus_diagram, items)):
+        return [_from_degrees(dict(enumerate(map(_dionysus_points, items))))]
+    if _is_row(first):
+        return _from_array(_stack_rows(items), None, roles)
+    return _each(items, roles)
+
+
+def _each(items: Sequence[Any], roles: list[str] | None) -> list[Table]:
+    tables: list[Table] = []
+    for item in items:
+        try:
+            tables += tables_in(item, roles)
+        except ValueError as error:
+            raise ValueError(f"diagram {len(tables)}: {error}") from None
+    return tables
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, Real) or getattr(value, "ndim", None) == 0
+
+
+def _is_row(value: Any) -> bool:
+    if isinstance(value, Tensor | np.ndarray):
+        return value.ndim == 1 and value.shape[0] > 0 and value.dtype != object
+    if not isinstance(value, list | tuple) or _is_persistence_information(value):
+        return False
+    return len(value) > 0 and _is_scalar(value[0])
+
+
+def _stack_rows(rows: list[Any]) -> Any:
+    """Rows as one array. Tensors among them are stacked by torch, which keeps their gradients."""
+    if not all(map(_is_row, rows)) or len({len(row) for row in rows}) > 1:
+        odd = next(i for i, row in enumerate(rows) if not _is_row(row) or len(row) != len(rows[0]))
+        raise ValueError(f"row {odd} is {rows[odd]!r:.40}, but row 0 has {len(rows[0])} numbers")
+    if not any(isinstance(row, Tensor) or Tensor in map(type, row) for row in rows):
+        return rows
+    return torch.stack([torch.stack([as_floats(x, "a point") for x in row]) for row in rows])
+
+
+def _is_gudhi_pair(item: Any) -> bool:
+    return _is_row(item) and len(item) == 2 and _is_row(item[1])
+
+
+def _from_gudhi(pairs: list[Any]) -> Table:
+    for row, pair in enumerate(pairs):
+        if not _is_gudhi_pair(pair) or len(pair[1]) != 2:
+            raise ValueError(f"row {row} is {pair!r:.40}, not GUDHI's (dim, (birth, death))")
+    values = as_floats([(dim, *point) for dim, point in pairs], "a diagram")
+    return split_columns(values, ["dim", "birth", "death"])
+
+
+def _from_degrees(by_degree: Mapping[int, Any]) -> Table:
+    parts = [
+        _from_array(points, None, ["birth", "death"])[0].points for points in by_degree.values()
+    ]
+    points = torch.cat(parts) if parts else torch.empty(0, 2)
+    counts = torch.tensor([len(part) for part in parts], dtype=torch.long)
+    degrees = torch.tensor(list(by_degree), dtype=torch.long).repeat_interleave(counts)
+    return Table(points, None, degrees.to(points.device), frozenset(by_degree))
+
+
+def _from_ripser(diagrams: Iterable[Any]) -> Table:
+    return _from_degrees(dict(enumerate(diagrams)))
+
+
+def _is_persistence_information(item: Any) -> bool:
+    return hasattr(item, "diagram") and hasattr(item, "dimension")
+
+
+def _from_persistence_information(items: list[Any]) -> Table:
+    if len(items) == 1 and items[0].dimension is None:
+        return _from_array(items[0].diagram, None, ["birth", "death"])[0]
+    return _from_degrees({int(item.dimension): item.diagram for item in items})
+
+
+def _from_persistence_informations(items: list[Any]) -> list[Table]:
+    """One for each degree make one diagram; several of one degree make several."""
+    degrees = {item.dimension for item in items}
+    if len(degrees) == len(items) and None not in degrees:
+        return [_from_persistence_information(items)]
+    if len(degrees) == 1:
+        return [_from_persistence_information([item]) for item in items]
+    raise ValueError("this flat list repeats its degrees; give each diagram a list of its own")
+
+
+def _is_dionysus_point(item: Any) -> bool:
+    return _is_scalar(getattr(item, "birth", None)) and hasattr(item, "death")
+
+
+def _is_dionysus_diagram(item: Any) -> bool:
+    if type(item).__module__.startswith("dionysus"):
+        return type(item).__name__ == "Diagram"
+    if isinstance(item, Tensor | np.ndarray | Mapping | DiagramBatch | Dataset | str):
+        return False
+    indexable = all(hasattr(item, name) for name in ("__len__", "__getitem__"))
+    if not indexable or _is_frame(item) or _is_persistence_information(item):
+        return False
+    return len(item) > 0 and _is_dionysus_point(next(iter(item)))
+
+
+def _dionysus_points(diagram: Iterable[Any]) -> Tensor:
+    rows = [(point.birth, point.death) for point in diagram]
+    return torch.tensor(rows, dtype=torch.float64).reshape(-1, 2)
+
+
+def _is_frame(data: Any) -> bool:
+    return hasattr(data, "columns") and hasattr(data, "to_numpy")
+
+
+def _from_frame(frame: Any, roles: list[str] | None) -> Table:
+    headings = list(frame.columns)
+    if len(set(headings)) < len(headings):
+        raise ValueError(f"the columns {headings} repeat a name")
+    if roles is None and not any(isinstance(heading, str) for heading in headings):
+        return _from_array(frame.to_numpy(), None, None)[0]
+    columns = {heading: frame[heading].to_numpy() for heading in headings}
+    index = getattr(frame, "index", None)
+    if roles is None and index is not None:
+        levels = [name for name in index.names if role_of(name)]
+        columns |= {name: index.get_level_values(name).to_numpy() for name in levels}
+    return _from_named(columns, roles)
+
+
+def _from_named(columns: Mapping[Any, Any], roles: list[str] | None) -> Table:
+    roles = roles or roles_of_headings(list(columns))
+    if len(roles) != len(columns):
+        raise ValueError(f"columns names {len(roles)} columns, but there are {len(columns)}")
+    used = {role: name for role, name in zip(roles, columns, strict=True) if role != "_"}
+    values = [as_floats(columns[name], f"the column {name!r}") for name in used.values()]
+    if any(value.ndim != 1 or value.shape != values[0].shape for value in values):
+        raise ValueError(f"the columns {list(used.values())} must be flat and equally long")
+    return split_columns(torch.stack(values, -1), list(used))

@@ -1,0 +1,67 @@
+"""The measure that a batch stands for, in a form that is safe to compute with."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._runtime import needs_grad, to_numpy, working_dtype
+from ._diagram_batch import DiagramBatch
+from ._values import faulty_slots
+
+
+class Support(NamedTuple):
+    """Padding, infinite bars, points on the diagonal and faulty diagrams are zero here."""
+
+    points: Tensor  # (B, N, 2), finite
+    masses: Tensor  # (B, N)
+    live: Tensor  # (B, N), the slots that were kept
+    faulty: Tensor  # (B,), the diagrams whose outputs must be NaN
+
+
+def support(batch: DiagramBatch, dtype: torch.dtype | None = None) -> Support:
+    """Masks before any arithmetic, so that the dropped slots get a gradient of exactly zero."""
+    dtype = dtype or output_dtype(batch)
+    births, deaths = batch.points.detach().unbind(-1)
+    faulty = faulty_diagrams(batch)
+    finite = (births.abs() < math.inf) & (deaths.abs() < math.inf)
+    live = batch.mask & finite & (births != deaths) & ~faulty[:, None]
+    points = torch.where(live[..., None], batch.points, 0).to(dtype)
+    masses = live if batch.weights is None else torch.where(live, batch.weights, 0)
+    return Support(points, masses.to(dtype), live, faulty)
+
+
+def faulty_diagrams(batch: DiagramBatch) -> Tensor:
+    return faulty_slots(batch.points, batch.mask, batch.weights).any(-1)
+
+
+def output_dtype(batch: DiagramBatch) -> torch.dtype:
+    return working_dtype(batch.points, batch.weights)
+
+
+def show_faults(values: Tensor, faulty: Tensor) -> Tensor:
+    """Put NaN in the values of faulty diagrams."""
+    return torch.where(faulty[(...,) + (None,) * (values.ndim - faulty.ndim)], math.nan, values)
+
+
+def flat_arrays(batch: DiagramBatch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(M, 2) points, (M,) mask and (M,) weights for a kernel. No weights is an empty array."""
+    points = to_numpy(batch.points.to(working_dtype(batch.points))).reshape(-1, 2)
+    weights = np.empty(0) if batch.weights is None else to_numpy(batch.weights.double()).ravel()
+    return points, to_numpy(batch.mask).ravel(), weights
+
+
+def warn_of_hard_gradient(layer: torch.nn.Module, batch: DiagramBatch, smooth: str) -> None:
+    """Tell each layer's user, once, that counting points passes no gradient to them."""
+    if torch.compiler.is_compiling() or not needs_grad(batch.points):
+        return
+    if not vars(layer).get("_warned"):
+        vars(layer)["_warned"] = True
+        warnings.warn(
+            f'{type(layer).__name__} with kernel="hard" passes no gradient to the points; '
+            f"use kernel={smooth}, or detach them",
+            stacklevel=5,
+        )

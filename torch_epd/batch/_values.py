@@ -1,0 +1,80 @@
+"""Turn numbers into float tensors, and refuse those that are no diagram's."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._runtime import has_values
+
+
+def as_tensor(data: Any, name: str) -> Tensor:
+    """A tensor of real numbers. Python floats are float64, as in NumPy, and so lose nothing."""
+    if isinstance(data, Tensor):
+        if data.is_complex():
+            raise ValueError(f"{name} must hold real numbers, got dtype {data.dtype}")
+        return data
+    if isinstance(data, list | tuple) and not data:
+        return torch.empty(0)
+    try:
+        array = np.asarray(data)
+        if array.dtype == object:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    dtype = np.dtype(np.float64) if array.itemsize > 8 else array.dtype.newbyteorder("=")
+    if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+        array = array.copy()
+    return torch.from_numpy(np.require(array, dtype, ["C", "A", "E"]))
+
+
+def as_floats(data: Any, name: str) -> Tensor:
+    """Like `as_tensor`. Integers take the default dtype, or float64 if that would round them."""
+    tensor = as_tensor(data, name)
+    if tensor.is_floating_point():
+        return tensor
+    floats = tensor.to(torch.get_default_dtype())
+    if tensor.is_cpu and has_values(tensor) and not torch.equal(floats.double(), tensor.double()):
+        return tensor.double()
+    return floats
+
+
+def faulty_slots(points: Tensor, mask: Tensor, weights: Tensor | None) -> Tensor:
+    """Real points with a NaN, or with a weight that is negative or not finite."""
+    faulty = points[..., 0].isnan() | points[..., 1].isnan()
+    if weights is not None:
+        faulty = faulty | ~((weights >= 0) & (weights < math.inf))
+    return faulty & mask
+
+
+def find_fault(points: Tensor, mask: Tensor, weights: Tensor | None) -> tuple[int, str] | None:
+    """The flat index of the first faulty slot, and what is wrong with it. Reads the device."""
+    if mask.numel() == 0:
+        return None
+    points = points.detach()
+    weights = None if weights is None else weights.detach()
+    # A sum is the quickest pass that a NaN cannot hide from.
+    if not math.isnan(points.sum()) and (weights is None or _are_masses(weights)):
+        return None
+    indices = faulty_slots(points, mask, weights).flatten().nonzero()
+    if len(indices) == 0:
+        return None
+    index = int(indices[0])
+    birth, death = points.reshape(-1, 2)[index].tolist()
+    if weights is None or math.isnan(birth) or math.isnan(death):
+        return index, f"the point ({birth:g}, {death:g}) holds a NaN"
+    return index, f"the weight {float(weights.flatten()[index]):g} is negative or not finite"
+
+
+def fault_error(diagram: int | str, row: int, cause: str) -> ValueError:
+    where = f"diagram {diagram}" if isinstance(diagram, int) else diagram
+    return ValueError(f"{where}, row {row}: {cause}")
+
+
+def _are_masses(weights: Tensor) -> bool:
+    lowest, highest = torch.aminmax(weights)
+    return float(lowest) >= 0 and float(highest) < math.inf
