@@ -1,5 +1,7 @@
 """Expected persistence diagrams in PyTorch."""
 
+from . import datasets
 from .batch import DiagramBatch, as_batch, collate
+from .persistence import cech_diagrams, cubical_diagrams, rips_diagrams
 
 __version__ = "0.1.0"

@@ -1,0 +1,147 @@
+"""The random models of Divol and Lacombe's experiments. All give torch's default dtype."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _checks
+from ._random import generator
+from .batch import DiagramBatch, as_batch
+from .persistence import cech_diagrams
+
+__all__ = ["orbit_clouds", "torus_diagrams", "triangle_diagrams", "triangle_epd"]
+
+_MOST_TRIANGLES = 20
+
+
+def torus_diagrams(
+    n: int,
+    *,
+    points: int = 2000,
+    radii: tuple[float, float] = (5.0, 2.0),
+    jitter: float = 0.1,
+    poisson: bool = True,
+    seed: int | None = None,
+    progress: bool = True,
+) -> DiagramBatch:
+    """Degree-1 Čech diagrams of `n` random clouds on a torus, uniform in both angles.
+
+    Args:
+        n: The number of diagrams. With one seed, a larger `n` extends a smaller one.
+        points: The size of a cloud, or with `poisson` the mean of its Poisson size.
+        radii: The torus's outer and inner radius.
+        jitter: Each cloud's radii are drawn uniformly within this much of `radii`.
+        poisson: Whether the clouds' sizes are random.
+        seed: By default, one is drawn from torch's generator.
+        progress: Show a bar if the work is long.
+
+    >>> len(epd.datasets.torus_diagrams(2, points=100, seed=0))
+    2
+    """
+    n, points = _checks.integer("n", n, minimum=0), _checks.integer("points", points)
+    jitter = _checks.non_negative("jitter", jitter)
+    if len(radii) != 2:
+        raise ValueError(f"radii must be (outer, inner), got {radii!r}")
+    mean_radii = np.array([_checks.positive("a radius", radius) for radius in radii])
+    random = generator(seed)
+
+    def cloud() -> np.ndarray:
+        outer, inner = mean_radii + random.uniform(-jitter, jitter, 2)
+        size = random.poisson(points) if poisson else points
+        around, across = random.uniform(0, 2 * math.pi, (2, size))
+        reach = outer + inner * np.cos(across)
+        return np.stack([reach * np.cos(around), reach * np.sin(around), inner * np.sin(across)], 1)
+
+    diagrams = cech_diagrams([cloud() for _ in range(n)], progress=progress)
+    return diagrams.to(torch.get_default_dtype())
+
+
+def triangle_diagrams(n: int, seed: int | None = None) -> DiagramBatch:
+    """`n` diagrams of the triangle model, whose EPD is known: see `triangle_epd`.
+
+    A diagram has 1 to 20 triangles. Each gives a loop that is born at the largest of three
+    uniform values and lasts for a Beta(1, 3) time.
+
+    >>> epd.datasets.triangle_diagrams(100, seed=0).points.shape
+    torch.Size([100, 20, 2])
+    """
+    n = _checks.integer("n", n, minimum=0)
+    random = generator(seed)
+    counts = random.integers(1, _MOST_TRIANGLES + 1, n)
+    births = random.random((n, _MOST_TRIANGLES, 3)).max(-1)
+    deaths = births + random.beta(1, 3, births.shape)
+    mask = np.arange(_MOST_TRIANGLES) < counts[:, None]
+    points = np.stack([births, deaths], -1) * mask[..., None]
+    return as_batch(points, mask, dtype=torch.get_default_dtype())
+
+
+def triangle_epd(birth_edges: Any, death_edges: Any) -> Tensor:
+    """The triangle model's exact EPD on a grid, as an (H, W) histogram.
+
+    A bin [r1, r2] × [s1, s2] holds 31.5 ∫ t² P(s1 − t ≤ V ≤ s2 − t) dt, over t from r1 to r2, with
+    V ~ Beta(1, 3). The paper prints 30, which needs 10 triangles on average in place of 10.5.
+
+    >>> epd.datasets.triangle_epd([0, 1], [0, 2])
+    tensor([[10.5000]])
+    """
+    births, deaths = _edges("birth_edges", birth_edges), _edges("death_edges", death_edges)
+    low, high = births[:-1, None].clip(0, 1), births[1:, None].clip(0, 1)
+    # P(t + V > s) is 0 up to t = s − 1, then (1 − s + t)³ up to t = s, then 1.
+    start, stop = (deaths - 1).clip(low, high), deaths.clip(low, high)
+    nodes, weights = np.polynomial.legendre.leggauss(3)  # Exact for the quintic in between.
+    t = start[..., None] + (stop - start)[..., None] * (nodes + 1) / 2
+    rising = (t**2 * (1 - deaths[:, None] + t) ** 3) @ weights * (stop - start) / 2
+    dying_later = rising + (high**3 - stop**3) / 3
+    masses = 3 * (_MOST_TRIANGLES + 1) / 2 * (dying_later[:, :-1] - dying_later[:, 1:])
+    return torch.from_numpy(masses.clip(min=0)).to(torch.get_default_dtype())
+
+
+def orbit_clouds(
+    n: int = 1000,
+    *,
+    points: int = 1000,
+    rates: Sequence[float] = (2.5, 3.5, 4.0, 4.1, 4.3),
+    seed: int | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Orbits of the linked twist map, and their labels. The defaults give ORBIT5K.
+
+    From a uniform start, x ← (x + r·y(1 − y)) mod 1, then y ← (y + r·x(1 − x)) mod 1.
+
+    Args:
+        n: The number of orbits for each rate.
+        points: The length of an orbit.
+        rates: The values of r. A label is an index into them.
+        seed: By default, one is drawn from torch's generator.
+
+    Returns:
+        (n · len(rates), points, 2) clouds and their labels. The classes take turns, so any
+        slice is balanced.
+
+    >>> clouds, labels = epd.datasets.orbit_clouds(2, points=50, rates=(2.5, 4.3), seed=0)
+    >>> clouds.shape, labels
+    (torch.Size([4, 50, 2]), tensor([0, 1, 0, 1]))
+    """
+    n, points = _checks.integer("n", n, minimum=0), _checks.integer("points", points)
+    labels = np.tile(np.arange(len(rates)), n)
+    rate = np.array([_checks.positive("a rate", rate) for rate in rates])[labels]
+    clouds = np.empty((len(labels), points, 2))
+    x, y = generator(seed).random((len(labels), 2)).T
+    for step in range(points):
+        clouds[:, step, 0], clouds[:, step, 1] = x, y
+        x = (x + rate * y * (1 - y)) % 1
+        y = (y + rate * x * (1 - x)) % 1
+    return torch.from_numpy(clouds).to(torch.get_default_dtype()), torch.from_numpy(labels)
+
+
+def _edges(name: str, edges: Any) -> np.ndarray:
+    values = torch.as_tensor(edges, dtype=torch.float64).numpy(force=True)
+    increasing = values.ndim == 1 and len(values) > 1 and (np.diff(values) > 0).all()
+    if not increasing or not np.isfinite(values).all():
+        raise ValueError(
+            f"{name} must be two or more finite, increasing numbers, got {edges!r:.60}"
+        )
+    return values

@@ -1,0 +1,7 @@
+"""Differentiable persistence: GUDHI finds the critical cells, and torch their values."""
+
+from ._cech import cech_diagrams
+from ._cubical import cubical_diagrams
+from ._rips import rips_diagrams
+
+__all__ = ["cech_diagrams", "cubical_diagrams", "rips_diagrams"]
