@@ -3,5 +3,6 @@
 from . import datasets
 from .batch import DiagramBatch, as_batch, collate
 from .persistence import cech_diagrams, cubical_diagrams, rips_diagrams
+from .quantization import CodebookOptimizer, EPDQuantizer, quantize_each
 
 __version__ = "0.1.0"

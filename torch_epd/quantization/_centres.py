@@ -1,0 +1,133 @@
+"""The p-centres v_p of all cells at once, for p other than 2.
+
+For finite p, Σ mass · ‖y − x‖^p is convex, and Newton's method minimises it within a trust
+radius. Below p = 2 the sum has a kink at each point, where the minimum often lies. So a step
+that overshoots is followed by a try of the nearest point, and a step off a point goes straight
+downhill.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _runtime
+from .._distributed import Ranks
+from ._cells import Members
+from ._circles import enclosing_centres
+from ._kernels.tolerances import FLAT, LARGE_P, MOST_ITERATIONS, RESOLUTION, RIDGE
+from ._scan import Scanner
+
+
+class Probe(NamedTuple):
+    value: Tensor  # (C, 1)
+    slope: Tensor  # (C, 1), the length of the shortest subgradient
+    gradient: Tensor  # (C, 2), up to a positive factor
+    step: Tensor  # (C, 2)
+
+
+def p_centres(
+    members: Sequence[Members] | Callable[[], Iterable[Members]],
+    means: Tensor,
+    p: float,
+    ranks: Ranks,
+) -> Tensor:
+    """The p-centres of cells with the given (..., 2) means. An empty cell keeps its "mean".
+
+    `members` is this rank's points, or a function that reads them anew for every iteration.
+    """
+    flat = means.reshape(-1, 2)
+    if not callable(members) and ranks.alone and _runtime.use_kernels(means):
+        from ._kernels import centres as kernels
+
+        centres = flat.clone()
+        arrays = (_runtime.to_numpy(torch.cat(field)) for field in zip(*members, strict=True))
+        converged = kernels.p_centres(*arrays, p, centres.numpy())  # type: ignore[call-arg]
+    else:
+        read = members if callable(members) else lambda: members
+        centres, converged = _solve(Scanner(read, ranks, flat, torch.ones_like(flat[:, :1])), p)
+    if not converged:
+        warnings.warn(f"a {p:g}-centre did not converge", RuntimeWarning, stacklevel=2)
+    return centres.reshape(means.shape)
+
+
+def _solve(scanner: Scanner, p: float) -> tuple[Tensor, bool]:
+    if p > LARGE_P:
+        scanner = replace(scanner, origins=scanner.origins + enclosing_centres(scanner))
+    if p == math.inf:
+        return scanner.origins, True
+    longest, _ = scanner.farthest(torch.zeros_like(scanner.origins))
+    scanner = replace(scanner, units=torch.where(longest > 0, longest, 1).sqrt()[:, None])
+    offsets, converged = _minimise(scanner, p)
+    return scanner.origins + scanner.units * offsets, converged
+
+
+def _minimise(scanner: Scanner, p: float) -> tuple[Tensor, bool]:
+    at = torch.zeros_like(scanner.origins)
+    here = _probe(scanner, at, p)
+    radius = torch.ones_like(here.value)
+    overshot = torch.zeros_like(radius, dtype=torch.bool)
+    tried = torch.full_like(at, math.inf)
+    for _ in range(MOST_ITERATIONS):
+        full_length = here.step.norm(dim=1, keepdim=True)
+        length = torch.minimum(full_length, radius)
+        moving = length > RESOLUTION
+        if not moving.any():
+            return at, True
+        trial = torch.where(moving, at + here.step * (length / full_length), at)
+        snap = torch.zeros_like(moving)
+        if p < 2 and (overshot & moving).any():
+            closeness, nearest = scanner.best(at, _closeness)
+            snap = overshot & moving & (-closeness[:, None] <= (4 * radius) ** 2)
+            snap &= (nearest != tried).any(1, keepdim=True)
+            trial, tried = torch.where(snap, nearest, trial), torch.where(snap, nearest, tried)
+
+        there = _probe(scanner, trial, p)
+        move = trial - at
+        # Where values differ by rounding alone, gradients still tell which is lower.
+        downhill = (there.slope < here.slope) | ((there.gradient * move).sum(1, keepdim=True) < 0)
+        level = there.value <= here.value * (1 + FLAT)
+        better = moving & ((there.value < here.value * (1 - FLAT)) | (level & downhill))
+        overshot = ~better | ((there.step * move).sum(1, keepdim=True) < -(length**2) / 2)
+        at = torch.where(better, trial, at)
+        here = Probe(*(torch.where(better, *pair) for pair in zip(there, here, strict=True)))
+        resized = torch.where(overshot, length / 4, torch.maximum(radius, 2 * length))
+        radius = torch.where(snap, radius, resized)
+    return at, False
+
+
+def _closeness(squared: Tensor) -> Tensor:
+    return torch.where(squared > RESOLUTION**2, -squared, -math.inf)
+
+
+def _probe(scanner: Scanner, at: Tensor, p: float) -> Probe:
+    def terms(offsets: Tensor, masses: Tensor) -> Tensor:
+        dx, dy = offsets.unbind(1)
+        squared = dx * dx + dy * dy
+        apart = squared > RESOLUTION**2
+        squared = torch.where(apart, squared, 1)
+        pull = masses * apart * squared ** (p / 2 - 1)
+        bend = (p - 2) * pull / squared
+        hessian = pull + bend * dx * dx, bend * dx * dy, pull + bend * dy * dy
+        return torch.stack([pull * squared, masses * ~apart, pull * dx, pull * dy, *hessian], 1)
+
+    sums = scanner.total(at, terms, 7)
+    value = sums[:, :1]
+    # Divided by the value, so that the determinant can neither overflow nor underflow.
+    underfoot, gx, gy, hxx, hxy, hyy = (sums[:, 1:] / value).split(1, 1)
+    gradient, norm = torch.cat([gx, gy], 1), torch.hypot(gx, gy)
+    slope = (norm - underfoot * RESOLUTION ** (p - 1)).clamp(min=0)
+    # Above p = 2 the step is Newton's for value^(2/p), which is far closer to a parabola.
+    ridge, root = RIDGE * (hxx + hyy), max(p - 2, 0)
+    hxx, hxy, hyy = hxx + ridge - root * gx * gx, hxy - root * gx * gy, hyy + ridge - root * gy * gy
+    step = torch.cat([hxy * gy - hyy * gx, hxy * gx - hxx * gy], 1) / (hxx * hyy - hxy * hxy)
+    if p < 2:
+        length = slope * norm**2 / (hxx * gx * gx + 2 * hxy * gx * gy + hyy * gy * gy)
+        if p > 1:
+            length = torch.minimum(length, (norm / underfoot) ** (1 / (p - 1)))
+        step = torch.where(underfoot > 0, -length * gradient / norm, step)
+    return Probe(value, slope * value, gradient, torch.where(slope > RESOLUTION, step, 0))

@@ -1,0 +1,36 @@
+"""The distortion R_{k,p}: equation 4.2 of the paper."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from .._geometry import height, weighted_norm
+from .._runtime import working_dtype
+from ..batch import DiagramBatch
+from ..batch._packed import Packed
+from ..batch._support import show_faults, support
+from ._cells import assign
+
+
+def distortion(
+    batch: DiagramBatch, centroids: Tensor, p: float, diagonal: bool, count: int
+) -> Tensor:
+    """R_{k,p} of the batch's sum divided by `count`, differentiable in everything."""
+    measure = support(batch, working_dtype(batch.points, batch.weights, centroids))
+    labels = assign(batch, centroids[None], diagonal)
+    inside = labels >= 0
+    offsets = measure.points - torch.where(inside[..., None], centroids[labels.clamp(min=0)], 0)
+    lengths = torch.where(inside, torch.linalg.vector_norm(offsets, dim=-1), height(measure.points))
+    value = weighted_norm(lengths.flatten(), measure.masses.flatten() / max(count, 1), p)
+    return show_faults(value, measure.faulty.any() | centroids.isnan().any())
+
+
+def streamed_distortion(
+    chunks: Iterable[Packed], centroids: Tensor, p: float, diagonal: bool
+) -> Tensor:
+    total, count = centroids.new_zeros((), dtype=working_dtype(centroids)), 0
+    for chunk in chunks:
+        both = torch.stack([total, distortion(chunk.pooled(), centroids, p, diagonal, 1)])
+        total, count = weighted_norm(both, torch.ones_like(both), p), count + len(chunk)
+    return total / max(count, 1) ** (1 / p)

@@ -1,0 +1,47 @@
+"""One codebook for every diagram."""
+
+from typing import Any
+
+import torch
+
+from .. import _checks
+from .._runtime import widest_dtype
+from ..batch import DiagramBatch, as_batch
+from ..batch._diagram_batch import assemble, check
+from ..batch._support import output_dtype, support
+from . import _lloyd
+from ._cells import cell_masses, is_seeded
+from ._problem import Problem
+from ._seeding import spread
+
+
+def quantize_each(
+    diagrams: Any,
+    k: int,
+    p: float = 2.0,
+    *,
+    diagonal: bool = True,
+    refine: int = 20,
+    seed: int | None = None,
+) -> DiagramBatch:
+    """Give every diagram its own k weighted points, in one batched computation.
+
+    Each is seeded as by `init="spread"` and refined by at most `refine` Lloyd passes. A diagram
+    with fewer than k distinct points has the spare slots masked. The result has no gradient.
+
+    >>> codebooks = epd.quantize_each([[(0, 8), (0, 10), (3, 3.1)], [(1, 5)]], k=1, seed=0)
+    >>> codebooks.points.tolist(), codebooks.weights.tolist()
+    ([[[0.0, 9.0]], [[1.0, 5.0]]], [[2.0], [1.0]])
+    """
+    k, refine = _checks.integer("k", k), _checks.integer("refine", refine, minimum=0)
+    problem = Problem(_checks.exponent("p", p), bool(diagonal))
+    batch = as_batch(diagrams).detach()
+    check(batch)
+    measure = support(batch, widest_dtype(batch.device))
+    centroids = spread(
+        measure.points, measure.masses, measure.points.new_empty(0, 2), k, problem, seed
+    )
+    centroids = _lloyd.refine(lambda: [batch], centroids, problem, refine).to(output_dtype(batch))
+    seeded = is_seeded(centroids)
+    masses = cell_masses(batch, centroids, problem.diagonal)
+    return assemble(torch.where(seeded[..., None], centroids, 0), seeded, masses)

@@ -1,0 +1,82 @@
+"""One pass of Algorithm 1."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import _runtime
+from .._progress import track
+from ..batch._packed import Packed
+from ..batch._source import Source
+from ..batch._support import flat_arrays
+from ._cells import is_seeded
+from ._problem import Problem
+from ._update import update
+
+
+class OnlinePass:
+    """The centroids so far, with the mass that each has met and the number of diagrams read."""
+
+    def __init__(
+        self,
+        centroids: Tensor,
+        problem: Problem,
+        seed: Callable[[Tensor, Packed], Tensor],
+        batch_size: int,
+        split: bool,
+    ) -> None:
+        self.centroids = centroids
+        self.masses = centroids.new_zeros(len(centroids))
+        self.count = self._steps = 0
+        self._problem, self._seed, self._batch_size, self._split = problem, seed, batch_size, split
+        self._complete = bool(is_seeded(centroids).all())
+
+    def run(self, source: Source) -> None:
+        fusable = self._problem.p == 2 and self._problem.ranks.alone
+        for chunk in source.chunks(self._batch_size):
+            starts = range(0, len(chunk), self._batch_size)
+            for start in track(starts, source.label if source.in_memory else None):
+                if fusable and self._complete and _runtime.use_kernels(chunk.points):
+                    self._fused_steps(chunk[start:])
+                    break
+                self._step(chunk[start : start + self._batch_size])
+        # A rank whose shard has ended keeps the others company.
+        while self._step(Packed.empty(source.device)):
+            pass
+
+    def _step(self, batch: Packed) -> bool:
+        counts = self._problem.ranks.integers(len(batch), self.centroids.device)
+        if not any(counts):
+            return False
+        if not self._complete:
+            self.centroids = self._seed(self.centroids, batch)
+            self._complete = bool(is_seeded(self.centroids).all())
+        self._steps += 1
+        self.centroids, masses = update(
+            self.centroids, batch, counts, self._problem, self._split, 1 / self._steps
+        )
+        self.masses += masses
+        self.count += sum(counts)
+        return True
+
+    def _fused_steps(self, diagrams: Packed) -> None:
+        from ._kernels.cells import online_pass
+
+        codebook = self.centroids[None].clone(memory_format=torch.contiguous_format)
+        points, mask, weights = flat_arrays(diagrams.pooled())
+        online_pass(
+            points,
+            mask,
+            weights,
+            diagrams.offsets,
+            self._batch_size,
+            self._split,
+            self._problem.diagonal,
+            self._steps,
+            codebook.numpy(),
+            self.masses.numpy(),
+        )
+        self.centroids = codebook[0]
+        self._steps += len(range(0, len(diagrams), self._batch_size))
+        self.count += len(diagrams)

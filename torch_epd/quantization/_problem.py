@@ -1,0 +1,12 @@
+"""What is being minimised, and by whom."""
+
+from dataclasses import dataclass
+
+from .._distributed import ALONE, Ranks
+
+
+@dataclass(frozen=True)
+class Problem:
+    p: float
+    diagonal: bool
+    ranks: Ranks = ALONE

@@ -1,0 +1,150 @@
+"""Give a place to the centroids that have none yet."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _runtime
+from .._distributed import Ranks
+from .._geometry import largest, squared_distances, squared_height
+from .._random import generator, resolve_seed
+from .._runtime import spans, to_numpy, widest_dtype
+from .._threads import run_jobs
+from ..batch._packed import Packed
+from ..batch._support import support
+from ._cells import is_seeded
+from ._problem import Problem
+
+INITS = ("spread", "persistence")
+
+
+def seed_centroids(
+    centroids: Tensor, diagrams: Packed, problem: Problem, init: str, seed: int | None
+) -> Tensor:
+    """Fill the unseeded rows of (k, 2) centroids with distinct points, while there are any.
+
+    The ranks pool their diagrams, and all reach the same result.
+    """
+    points, masses, owners = _pool(diagrams, problem.ranks)
+    if len(points) == 0:
+        return centroids
+    seeded = is_seeded(centroids)
+    placed, vacant = centroids[seeded], (~seeded).nonzero()[:, 0]
+    if init == "persistence":
+        found = _most_persistent(points, owners, placed, len(vacant))
+    else:
+        if seed is None:
+            # Only the first seeding draws from torch, so a resumed run repeats the later ones.
+            drawn = 0 if len(placed) else resolve_seed(None)
+            seed = problem.ranks.integers(drawn, points.device)[0]
+        # Sorted, so that it does not matter how the points were dealt to diagrams and ranks.
+        order = _argsort(points[:, 1] + (math.sqrt(5) - 1) / 2 * points[:, 0])
+        points, masses = points.index_select(0, order)[None], masses.index_select(0, order)[None]
+        found = spread(points, masses, placed, len(vacant), problem, seed)[0]
+    return centroids.index_copy(0, vacant[: len(found)], found)
+
+
+def spread(
+    points: Tensor, masses: Tensor, placed: Tensor, count: int, problem: Problem, seed: int | None
+) -> Tensor:
+    """(G, count, 2) seeds from each of G measures, at infinity once its points run out.
+
+    Greedy k-means++: of a few points drawn with weight mass · distance^p, the one that lowers
+    the distortion most is placed. At p = inf, the farthest point is.
+    """
+    if points.shape[1] == 0:
+        return points.new_full((len(points), count, 2), math.inf)
+    nearest = _initial_squared_distances(points, masses, placed, problem.diagonal)
+    # A small codebook gets more draws: they are cheap there, and one poor choice costs much.
+    trials = max(2 + int(math.log(count)), min(16, 96 // count))
+    draws = generator(seed).random((count, trials))
+    if _runtime.use_kernels(points):
+        from ._kernels import seeds as kernels
+
+        tables = to_numpy(torch.stack([*points.unbind(-1), masses, nearest], 1))
+        indices = np.full((len(points), count), -1, np.int64)
+        groups = [slice(start, start + 16) for start in range(0, len(points), 16)]
+        run_jobs(lambda s: kernels.spread(tables[s], draws, problem.p, indices[s]), groups)
+        chosen = torch.from_numpy(indices)
+    else:
+        uniforms = torch.from_numpy(draws).to(points)
+        groups = spans(len(points), points.shape[1] * draws.shape[1], points.device)
+        chosen = torch.cat(
+            [_choose(points[s], masses[s], nearest[s], uniforms, problem.p) for s in groups]
+        )
+    return torch.where(chosen[..., None] >= 0, _take(points, chosen.clamp(min=0)), math.inf)
+
+
+def _choose(points: Tensor, masses: Tensor, nearest: Tensor, draws: Tensor, p: float) -> Tensor:
+    chosen = []
+    for row in draws:
+        unit, pick = nearest.max(1, keepdim=True)
+        if p < math.inf:
+            costs = (nearest / unit).nan_to_num() ** (p / 2)
+            cumulative = (masses * costs).cumsum(1)
+            candidates = torch.searchsorted(cumulative, (1 - row) * cumulative[:, -1:])
+            candidates = candidates.clamp(max=points.shape[1] - 1)
+            offers = squared_distances(_take(points, candidates), points) / unit[..., None]
+            falls = (costs[:, None] - offers ** (p / 2)).clamp(min=0)
+            gains = (falls * masses[:, None]).sum(-1)
+            # The first of those that tie within rounding, as on the compiled path.
+            best = (
+                (gains * (1 + 1e-9) >= gains.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
+            )
+            pick = candidates.gather(1, best)
+        chosen.append(torch.where(unit > 0, pick, -1))
+        nearest = torch.minimum(nearest, squared_distances(points, _take(points, pick))[..., 0])
+    return torch.cat(chosen, 1)
+
+
+def _initial_squared_distances(
+    points: Tensor, masses: Tensor, placed: Tensor, diagonal: bool
+) -> Tensor:
+    if diagonal:
+        nearest = squared_height(points)
+    elif len(placed):
+        nearest = torch.full_like(masses, math.inf)
+    else:
+        # With no centre yet, all points are equally far: farther than from one another.
+        anchors = _take(points, masses.argmax(1, keepdim=True))
+        reach = squared_distances(points, anchors)[..., 0] + squared_height(anchors)
+        nearest = 4 * largest(reach * (masses > 0))[:, None].expand_as(masses)
+    for centroid in placed:
+        nearest = torch.minimum(nearest, squared_distances(points, centroid[None])[..., 0])
+    return torch.where(masses > 0, nearest, 0)
+
+
+def _most_persistent(points: Tensor, owners: Tensor, placed: Tensor, count: int) -> Tensor:
+    """The first diagram's most persistent points, and then the next one's if those are too few."""
+    order = squared_height(points).argsort(descending=True, stable=True)
+    ranked = points[order[owners[order].argsort(stable=True)]]
+    found = dict.fromkeys(map(tuple, placed.tolist()))
+    known = len(found)
+    for block in ranked.split(4 * count):
+        found |= dict.fromkeys(map(tuple, block.tolist()))
+        if len(found) >= known + count:
+            break
+    return points.new_tensor(list(found)[known : known + count]).reshape(-1, 2)
+
+
+def _pool(diagrams: Packed, ranks: Ranks) -> tuple[Tensor, Tensor, Tensor]:
+    """All ranks' points that have mass, their masses, and the numbers of their diagrams."""
+    device = diagrams.points.device
+    measure = support(diagrams.pooled(), widest_dtype(device))
+    first = sum(ranks.integers(len(diagrams), device)[: ranks.rank])
+    owners = np.repeat(first + np.arange(len(diagrams)), np.diff(diagrams.offsets))
+    slots = measure.masses[0].nonzero()[:, 0]
+    fields = measure.points[0], measure.masses[0], torch.from_numpy(owners).to(device)
+    points, masses, numbers = (ranks.concatenate(field.index_select(0, slots)) for field in fields)
+    return points, masses, numbers
+
+
+def _argsort(keys: Tensor) -> Tensor:
+    # NumPy's vectorised sort is several times quicker than torch's on the CPU.
+    return torch.from_numpy(keys.numpy().argsort()) if keys.is_cpu else keys.argsort()
+
+
+def _take(points: Tensor, indices: Tensor) -> Tensor:
+    return points.gather(1, indices[..., None].expand(-1, -1, 2))
