@@ -54,7 +54,16 @@ def weighted_norm(lengths: Tensor, masses: Tensor, p: float) -> Tensor:
     return unit * power((masses * ratios**p).sum(-1), 1 / p)
 
 
-def ground_norm(vectors: Tensor, internal_p: float) -> Tensor:
-    """Length of (..., 2) vectors."""
-    sizes = vectors.abs()
-    return weighted_norm(sizes, torch.ones_like(sizes), internal_p)
+def ground_norm(dx: Tensor, dy: Tensor, internal_p: float) -> Tensor:
+    """The length of (dx, dy), with gradient 0 at the origin."""
+    if internal_p == 2:
+        zero = (dx == 0) & (dy == 0)
+        return torch.where(zero, 0, torch.hypot(torch.where(zero, 1, dx), dy))
+    dx, dy = dx.abs(), dy.abs()
+    if internal_p == 1:
+        return dx + dy
+    longer = torch.maximum(dx, dy)
+    if internal_p == math.inf:
+        return longer
+    ratio = torch.minimum(dx, dy) / torch.where(longer > 0, longer, 1)
+    return longer * (1 + ratio**internal_p) ** (1 / internal_p)

@@ -16,6 +16,11 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def inner_kernel(function: Function) -> Function:
+    """A kernel that makes no arrays, and so can skip counting references to those it is given."""
+    return _compile(function, _nrt=False)
+
+
 def summing_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered, which lets them be vectorised."""
     return _compile(function, fastmath={"reassoc", "nsz"})

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -78,36 +79,35 @@ def spans(length: int, width: int, device: torch.device) -> list[slice]:
 
 
 def sum_over_points(
-    term: Callable[..., Tensor], points: Tensor, masses: Tensor, *shared: Tensor, width: int
+    term: Callable[..., Tensor],
+    points: Tensor,
+    masses: Tensor,
+    *others: Tensor,
+    width: int,
+    per_diagram: bool = False,
 ) -> Tensor:
-    """`term(points, masses, *shared)` in bounded memory, backward included.
+    """`term(points, masses, *others)` in bounded memory, backward included.
 
-    `term` maps (B, N, 2) and (B, N) to (B, ...), is additive over N, and makes temporaries of
-    `width` elements a point. Chunks are recomputed in backward rather than kept.
+    `term` maps (B, N, C) and (B, N) to (B, ...), is additive over N, and makes temporaries of
+    `width` elements a point. `others` are shared by all diagrams, or `per_diagram` have a batch
+    axis. Chunks are recomputed in backward rather than kept.
     """
-    count, length = masses.shape
-    rows, columns = spans(count, length * width, points.device), spans(length, width, points.device)
+    (count, length), device = masses.shape, masses.device
+    rows, columns = spans(count, length * width, device), spans(length, width, device)
     if len(rows) == len(columns) == 1:
-        return term(points, masses, *shared)
+        return term(points, masses, *others)
+    if needs_grad(points, masses, *others) and has_values(points):
+        term = partial(checkpoint, term, use_reentrant=False, preserve_rng_state=False)
 
-    recompute = needs_grad(points, masses, *shared) and has_values(points)
-
-    def evaluate(*inputs: Tensor) -> Tensor:
-        if recompute:
-            return checkpoint(term, *inputs, use_reentrant=False, preserve_rng_state=False)
-        return term(*inputs)
-
-    def total(block: Tensor, block_masses: Tensor) -> Tensor:
+    def total(block: Tensor, block_masses: Tensor, *rest: Tensor) -> Tensor:
         step = columns[0].stop
         pieces = zip(block.split(step, 1), block_masses.split(step, 1), strict=True)
-        result = evaluate(*next(pieces), *shared)
-        for piece in pieces:
-            result = result + evaluate(*piece, *shared)
-        return result
+        return reduce(torch.add, (term(*piece, *rest) for piece in pieces))
 
     # One split has one backward; slicing would fill a full-size gradient for every chunk.
-    blocks = zip(points.split(rows[0].stop), masses.split(rows[0].stop), strict=True)
-    return torch.cat([total(*block) for block in blocks])
+    batched, shared = ((points, masses, *others), ()) if per_diagram else ((points, masses), others)
+    blocks = zip(*(tensor.split(rows[0].stop) for tensor in batched), strict=True)
+    return torch.cat([total(*block, *shared) for block in blocks])
 
 
 def define_op(

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime import on_host
 from ._convert import as_padded, pick_degrees, unify
 from ._diagram_batch import DiagramBatch, assemble
 from ._forms import is_masked_pair, tables_in
-from ._support import faulty_diagrams
+from ._support import without_faults
 from ._tables import Table
 from ._values import fault_error, find_fault
 
@@ -41,13 +40,7 @@ class Packed:
     @staticmethod
     def sound(batch: DiagramBatch) -> tuple["Packed", Tensor | None]:
         """A copy that is safe to keep, and how many faulty diagrams were emptied in it, if any."""
-        rejected = None
-        if not on_host(batch.points, batch.weights) or find_fault(
-            batch.points, batch.mask, batch.weights
-        ):
-            faulty = faulty_diagrams(batch)
-            batch = assemble(batch.points, batch.mask & ~faulty[:, None], batch.weights)
-            rejected = faulty.sum()
+        batch, rejected = without_faults(batch)
         return Packed.of(batch).to(batch.device, copy=True), rejected
 
     @staticmethod

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime import needs_grad, to_numpy, working_dtype
-from ._diagram_batch import DiagramBatch
-from ._values import faulty_slots
+from .._runtime import needs_grad, on_host, to_numpy, working_dtype
+from ._diagram_batch import DiagramBatch, assemble
+from ._values import faulty_slots, find_fault
 
 
 class Support(NamedTuple):
@@ -36,6 +36,15 @@ def support(batch: DiagramBatch, dtype: torch.dtype | None = None) -> Support:
 
 def faulty_diagrams(batch: DiagramBatch) -> Tensor:
     return faulty_slots(batch.points, batch.mask, batch.weights).any(-1)
+
+
+def without_faults(batch: DiagramBatch) -> tuple[DiagramBatch, Tensor | None]:
+    """The batch with its faulty diagrams emptied, and their number unless it is known to be 0."""
+    tensors = batch.points, batch.mask, batch.weights
+    if on_host(*tensors) and find_fault(*tensors) is None:
+        return batch, None
+    faulty = faulty_diagrams(batch)
+    return assemble(batch.points, batch.mask & ~faulty[:, None], batch.weights), faulty.sum()
 
 
 def output_dtype(batch: DiagramBatch) -> torch.dtype:

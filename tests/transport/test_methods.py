@@ -1,0 +1,160 @@
+"""One battery over every exact method, against dense POT, GUDHI and linear programming."""
+
+import gudhi
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import torch_epd as epd
+from tests import reference
+from tests.reference import INF, lattice_diagrams, random_diagram, weighted
+from torch_epd.transport import _simplex, _solver
+
+
+@pytest.fixture(params=["automatic", "matching", "merged", "dense simplex", "sparse simplex"])
+def method(request, monkeypatch):
+    """Forces a method wherever it applies. At p = inf, the simplex ones force the weighted flow."""
+    if request.param == "matching":
+        monkeypatch.setattr(_solver.Solver, "_is_ordered", lambda *_: False)
+        monkeypatch.setattr(_solver.Solver, "_is_repetitive", lambda *_: False)
+        monkeypatch.setattr(_solver, "_patience", lambda _: INF)
+    elif request.param == "merged":
+        repeats = lambda _, *sides: any(len(np.unique(x.points, axis=0)) < len(x) for x in sides)  # noqa: E731
+        monkeypatch.setattr(_solver.Solver, "_is_repetitive", repeats)
+    elif "simplex" in request.param:
+        monkeypatch.setattr(_solver.Solver, "_is_matching", lambda *_: False)
+        monkeypatch.setattr(_simplex, "is_dense", lambda _: request.param == "dense simplex")
+        monkeypatch.setattr(_simplex, "NEIGHBOURS", 2)
+
+
+def shaped(shape, size, rng):
+    points = random_diagram(rng, size)
+    return {
+        "random": points,
+        "tied": np.round(points * 2),
+        "degree 0": points * (0, 1),
+        "tied degree 0": np.ceil(points * (0, 3)),
+        "equal deaths": points * (1, 0) + (0, 2),
+        "far": rng.random((size, 2)) + np.array([0, 3 + rng.random()]),
+        "both sides": rng.normal(size=(size, 2)),
+    }[shape]
+
+
+SHAPES = ["random", "tied", "degree 0", "tied degree 0", "equal deaths", "far", "both sides"]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_finite_p_equals_dense_pot(shape, method):
+    rng = np.random.default_rng(0)
+    for p, norm in [(1, 2), (2, 2), (1, INF), (3.5, 1), (2, 3)]:
+        for sizes in [(1, 9), (40, 40), (70, 55)]:
+            x, y = (shaped(shape, size, rng) for size in sizes)
+            expected = reference.ot_distance(x, y, p, norm)
+            assert epd.ot_distance(x, y, p, internal_p=norm).item() == pytest.approx(
+                expected, rel=1e-9
+            )
+
+
+@pytest.mark.parametrize("shape", SHAPES[:4] + ["far"])
+def test_bottleneck_equals_gudhi(shape, method):
+    rng = np.random.default_rng(1)
+    for sizes in [(1, 9), (40, 40), (70, 55), (300, 300)]:
+        x, y = (shaped(shape, size, rng) for size in sizes)
+        expected = gudhi.bottleneck_distance(x, y, e=0)
+        assert epd.ot_distance(x, y, INF, internal_p=INF).item() == pytest.approx(
+            expected, abs=1e-12
+        )
+
+
+@pytest.mark.parametrize("shape", ["far", "tied", "random"])
+def test_large_diagrams_equal_dense_pot(shape, method):
+    rng = np.random.default_rng(2)
+    x, y = shaped(shape, 400, rng), shaped(shape, 390, rng)
+    assert epd.ot_distance(x, y).item() == pytest.approx(reference.ot_distance(x, y, 2), rel=1e-9)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("p", [1, 2, INF])
+def test_weighted_measures(shape, p, method):
+    rng = np.random.default_rng(3)
+    for sizes in [(2, 11), (12, 12)] if p == INF else [(2, 50), (60, 45)]:
+        x, y = (shaped(shape, size, rng) for size in sizes)
+        a, b = (rng.random(size) * (rng.random(size) > 0.1) for size in sizes)
+        b *= a.sum() / b.sum()
+        found = epd.ot_distance(weighted([x], [a]), weighted([y], [b]), p).item()
+        assert found == pytest.approx(reference.ot_distance(x, y, p, 2, a, b), rel=1e-9)
+
+
+@given(lattice_diagrams, lattice_diagrams, st.sampled_from([1, 2, INF]), st.booleans())
+def test_the_plan_is_admissible_and_optimal(method, x, y, p, with_weights):
+    a, b = (np.arange(len(z)) % 3 / 4 + 0.25 if with_weights else np.ones(len(z)) for z in (x, y))
+    plan = epd.ot_plan(weighted([x], [a]), weighted([y], [b]), p)
+    sources, targets, masses = plan.source.numpy(), plan.target.numpy(), plan.mass.numpy()
+    for ends, points, weights in ((sources, x, a), (targets, y, b)):
+        moved = np.bincount(ends + 1, masses, len(points) + 1)[1:]
+        assert_allclose(moved, weights * (points[:, 0] != points[:, 1]), atol=1e-12)
+    lengths = reference.transport_problem(x, y, 2, a, b)[0][sources, targets]
+    assert_allclose(plan.length, lengths, rtol=1e-6)
+    value = lengths.max(initial=0) if p == INF else (masses @ lengths**p) ** (1 / p)
+    assert value == pytest.approx(reference.ot_distance(x, y, p, 2, a, b), rel=1e-6)
+
+
+@given(lattice_diagrams, lattice_diagrams, lattice_diagrams, st.sampled_from([1, 2, 5, INF]))
+def test_metric_axioms(method, x, y, z, p):
+    def distance(first, second):
+        return epd.ot_distance(
+            *(epd.as_batch(d, dtype=torch.double) for d in (first, second)), p
+        ).item()
+
+    same = [sorted(map(tuple, d[d[:, 0] != d[:, 1]])) for d in (x, y)]
+    assert distance(x, x[::-1]) == 0
+    assert (distance(x, y) == 0) == (same[0] == same[1])
+    assert distance(x, y) == pytest.approx(distance(y, x), rel=1e-12)
+    assert distance(x, z) <= distance(x, y) + distance(y, z) + 1e-12
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e15, 1e300])
+@pytest.mark.parametrize("p", [1, 2, 6, INF])
+def test_huge_bars_do_not_swamp_small_ones(huge, p, method):
+    rng = np.random.default_rng(4)
+    x, y = random_diagram(rng, 12), random_diagram(rng, 9)
+    births = rng.random((2, 4))
+    rest = reference.ot_distance(x, y, p)
+    expected = np.linalg.norm([rest, *np.subtract(*np.sort(births))], p)
+    x, y = (np.r_[z, np.c_[b, [huge] * 4]] for z, b in zip((x, y), births, strict=True))
+    assert epd.ot_distance(x, y, p).item() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("p", [20, 300, 1e4])
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+def test_large_p_and_extreme_units(p, unit, method):
+    from itertools import permutations
+
+    rng = np.random.default_rng(5)
+    x = random_diagram(rng, 6) + np.array([0, 9])
+    y = x[::-1] + rng.normal(size=(6, 2)) * 0.7
+    lengths = np.linalg.norm(x - y[list(permutations(range(6)))], axis=-1)
+    longest = lengths.max(1, keepdims=True)
+    expected = (longest[:, 0] * ((lengths / longest) ** p).sum(1) ** (1 / p)).min()
+    for grad in (False, True):
+        found = epd.ot_distance(torch.tensor(x * unit, requires_grad=grad), y * unit, p)
+        assert found.item() / unit == pytest.approx(expected, rel=1e-9)
+
+
+def test_nearly_equal_diagrams(method):
+    rng = np.random.default_rng(6)
+    x = random_diagram(rng, 80)
+    y = x + rng.normal(size=x.shape) * 1e-11
+    assert epd.ot_distance(x, y[::-1]).item() == pytest.approx(
+        np.linalg.norm(x - y), rel=1e-9, abs=0
+    )
+
+
+def test_a_tiny_mass_far_away_still_counts(method):
+    x, y = np.array([(0.0, 1.0), (0.0, 1e12)]), np.array([(0.0, 1.0)])
+    heavy = weighted([x], [np.array([1, 1e-24])])
+    assert epd.ot_distance(heavy, y).item() == pytest.approx(0.5**0.5)
+    assert epd.ot_distance(heavy, y, INF).item() == pytest.approx(1e12 * 0.5**0.5)

@@ -1,0 +1,88 @@
+"""OT_p as a loss module."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._geometry import power
+from ..batch import DiagramBatch
+from ..batch._diagram_batch import assemble
+from ._exact import exact_distance
+from ._metric import Metric, checked_metric, result_dtype, two_batches
+from ._sinkhorn import MAX_ITER, TOL, checked_options, divergence
+
+
+class OTLoss(nn.Module):
+    """OT_p between two batches of diagrams: `ot_distance`, or with `blur`, `sinkhorn_divergence`.
+
+    Args:
+        p: The exponent, from 1 to inf.
+        internal_p: The ground norm, from 1 to inf.
+        blur: Use Sinkhorn at this blur, on the input's device. The exact solver copies to the CPU.
+        root: Give OT_p. `False` gives OT_p^p, which is smooth at zero; at p = inf both agree.
+        reduction: `"mean"`, `"sum"` or `"none"`, over the batch.
+        essential: `"drop"` or `"match"` infinite bars. Matching them is exact even with `blur`.
+        tol: As in `sinkhorn_divergence`.
+        max_iter: As in `sinkhorn_divergence`.
+
+    >>> points = torch.tensor([[0.0, 10.0]], requires_grad=True)
+    >>> epd.OTLoss(root=False)(points, [(3, 14)]).backward()
+    >>> points.grad
+    tensor([[-6., -8.]])
+    """
+
+    def __init__(
+        self,
+        p: float = 2.0,
+        *,
+        internal_p: float = 2.0,
+        blur: float | None = None,
+        root: bool = True,
+        reduction: str = "mean",
+        essential: str = "drop",
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+    ) -> None:
+        super().__init__()
+        metric = checked_metric(p, internal_p, essential)
+        if blur is not None:
+            blur, tol, max_iter = checked_options(metric, blur, tol, max_iter)
+        self.p, self.internal_p, self.essential = metric.p, metric.internal_p, essential
+        self.blur, self.tol, self.max_iter, self.root = blur, tol, max_iter, bool(root)
+        self.reduction = _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+
+    def forward(self, a: Any, b: Any) -> Tensor:
+        """The loss between `a` and `b`, either of which may be a batch of one."""
+        first, second = two_batches(a, b)
+        metric = Metric(self.p, self.internal_p, self.essential)
+        if self.blur is None:
+            losses = exact_distance(first, second, metric)
+            if not self.root and self.p < math.inf:
+                losses = _raised(losses, self.p)
+        else:
+            losses = divergence(first, second, metric, self.blur, self.tol, self.max_iter)
+            if self.essential == "match":
+                losses = losses + _raised(
+                    exact_distance(_endless(first), _endless(second), metric), self.p
+                )
+            losses = (power(losses, 1 / self.p) if self.root else losses).to(
+                result_dtype(first, second)
+            )
+        if self.reduction == "none":
+            return losses
+        return losses.mean() if self.reduction == "mean" else losses.sum()
+
+    def extra_repr(self) -> str:
+        return f"p={self.p:g}, internal_p={self.internal_p:g}, blur={self.blur}, root={self.root}"
+
+
+def _raised(distances: Tensor, p: float) -> Tensor:
+    endless = distances.isinf()
+    return torch.where(endless, math.inf, torch.where(endless, 0, distances) ** p)
+
+
+def _endless(batch: DiagramBatch) -> DiagramBatch:
+    return assemble(batch.points, batch.mask & batch.points.isinf().any(-1), batch.weights)

@@ -1,0 +1,47 @@
+"""Which distance is asked for, and between which diagrams."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .. import _checks
+from .._runtime import working_dtype
+from ..batch import DiagramBatch, as_batch
+
+
+@dataclass(frozen=True)
+class Metric:
+    p: float
+    internal_p: float
+    essential: str
+
+
+def checked_metric(p: float, internal_p: float, essential: str) -> Metric:
+    return Metric(
+        _checks.exponent("p", p),
+        _checks.exponent("internal_p", internal_p),
+        _checks.choice("essential", essential, ("drop", "match")),
+    )
+
+
+def two_batches(a: Any, b: Any) -> tuple[DiagramBatch, DiagramBatch]:
+    first, second = as_batch(a), as_batch(b)
+    if first.device != second.device:
+        raise ValueError(f"a is on {first.device} and b on {second.device}; move one with .to()")
+    return first, second
+
+
+def pair_count(a_count: int, b_count: int) -> int:
+    if a_count == 1:
+        return b_count
+    if b_count == 1 or a_count == b_count:
+        return a_count
+    raise ValueError(
+        f"a has {a_count} diagrams and b has {b_count}; they must be equally many, or one must be "
+        "a single diagram. For all pairs, use pairwise_ot"
+    )
+
+
+def result_dtype(a: DiagramBatch, b: DiagramBatch) -> torch.dtype:
+    return working_dtype(a.points, a.weights, b.points, b.weights)

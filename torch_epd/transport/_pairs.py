@@ -1,0 +1,146 @@
+"""Solve pairs of padded diagrams across threads. Importing this file imports numba."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+
+from .._geometry import height_factor
+from .._runtime import to_numpy
+from .._threads import run_jobs, stop_flag
+from ..batch import DiagramBatch
+from ._essential import Bars, pair_in_order, staircase_potentials
+from ._measure import DIAGONAL, ROUNDING, Measure
+from ._metric import Metric
+from ._solver import Solver
+
+Result = TypeVar("Result")
+
+MOST_PAIRS = 10**9  # Of points: about 31,000 against 31,000.
+
+
+class Moves(NamedTuple):
+    """An optimal plan between the slots of two diagrams."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    masses: np.ndarray
+    lengths: np.ndarray
+    slopes: tuple[np.ndarray, np.ndarray] | None  # The distance's derivatives in the weights.
+
+
+class Diagrams:
+    """A batch on the host. Each diagram is made ready when it is first needed."""
+
+    def __init__(self, batch: DiagramBatch, metric: Metric) -> None:
+        self.norm = metric.internal_p
+        self.points = to_numpy(batch.points.cpu().double())
+        self.weights = None if batch.weights is None else to_numpy(batch.weights.cpu().double())
+        births, deaths = self.points[..., 0], self.points[..., 1]
+        real = to_numpy(batch.mask) & (births != deaths)
+        finite = np.isfinite(births) & np.isfinite(deaths)
+        heavy = real if self.weights is None else real & (self.weights > 0)
+        self.ordinary, self.massless = heavy & finite, real & ~heavy & finite
+        self.endless = real & ~finite if metric.essential == "match" else None
+        self.largest = int(self.ordinary.sum(1).max(initial=0))
+        self.rounding = ROUNDING
+        if batch.weights is not None and batch.weights.dtype != torch.float64:
+            self.rounding = 4 * torch.finfo(torch.float32).eps
+        self._measures: dict[int, Measure] = {}
+
+    def masses(self, index: int) -> np.ndarray | None:
+        return None if self.weights is None else self.weights[index]
+
+    def measure(self, index: int) -> Measure:
+        if index not in self._measures:
+            (slots,) = self.ordinary[index].nonzero()
+            self._measures[index] = Measure.of(
+                self.points[index], self.masses(index), slots, self.norm
+            )
+        return self._measures[index]
+
+    def bars(self, index: int) -> Bars:
+        assert self.endless is not None
+        return Bars.of(self.points[index], self.masses(index), self.endless[index].nonzero()[0])
+
+
+def solve_pairs(
+    a: DiagramBatch,
+    b: DiagramBatch,
+    pairs: Sequence[tuple[int, int]],
+    metric: Metric,
+    keep: Callable[[Moves], Result],
+    *,
+    with_slopes: bool = False,
+    label: str | None = None,
+) -> list[Result]:
+    """`keep(moves)` for each pair of indices into `a` and `b`."""
+    first = Diagrams(a, metric)
+    second = first if b is a else Diagrams(b, metric)
+    _check_sizes(first, second, pairs)
+    rounding = max(first.rounding, second.rounding)
+    solver = Solver(metric.p, metric.internal_p, rounding, with_slopes, stop_flag())
+    return run_jobs(
+        lambda pair: keep(_solve_pair(solver, first, pair[0], second, pair[1])),
+        pairs,
+        stop=solver.stop,
+        label=label,
+    )
+
+
+def distance_of(moves: Moves, p: float) -> float:
+    longest = float(moves.lengths.max(initial=0))
+    if p == math.inf or not 0 < longest < math.inf:
+        return longest
+    return longest * float((moves.masses * (moves.lengths / longest) ** p).sum()) ** (1 / p)
+
+
+def _check_sizes(first: Diagrams, second: Diagrams, pairs: Sequence[tuple[int, int]]) -> None:
+    if first.largest * second.largest <= MOST_PAIRS:
+        return
+    sizes = first.ordinary.sum(1).tolist(), second.ordinary.sum(1).tolist()
+    for i, j in pairs:
+        if sizes[0][i] * sizes[1][j] > MOST_PAIRS:
+            raise ValueError(
+                f"diagrams of {sizes[0][i]:,} and {sizes[1][j]:,} points are past the exact solver's "
+                f"limit of {MOST_PAIRS:,} pairs; shrink them with quantize_each or "
+                "EPDHistogram.measure, or use sinkhorn_divergence"
+            )
+
+
+def _solve_pair(solver: Solver, first: Diagrams, i: int, second: Diagrams, j: int) -> Moves:
+    a, b = first.measure(i), second.measure(j)
+    plan, lengths, unit = solver.solve(a, b)
+    sources, targets = _slots(a, plan.sources), _slots(b, plan.targets)
+    moves = Moves(sources, targets, plan.masses, lengths, None)
+    staircases = []
+    if first.endless is not None:
+        staircases = pair_in_order(first.bars(i), second.bars(j), solver.rounding)
+        if steps := [step for staircase in staircases for step in staircase if step.mass > 0]:
+            columns = zip(moves[:4], zip(*steps, strict=True), strict=True)
+            moves = Moves(*(np.append(old, new) for old, new in columns), None)  # type: ignore[call-arg]
+    if not solver.with_potentials or not 0 < (distance := distance_of(moves, solver.p)) < math.inf:
+        return moves
+
+    assert plan.potentials is not None
+    slopes = []
+    for diagrams, index, own, other, f, g in (
+        (first, i, a, b, *plan.potentials),
+        (second, j, b, a, *plan.potentials[::-1]),
+    ):
+        potentials = np.zeros(diagrams.points.shape[1])
+        potentials[own.slots] = f
+        points = diagrams.points[index][diagrams.massless[index]]
+        heights = np.abs(points[:, 1] - points[:, 0]) * height_factor(solver.norm)
+        potentials[diagrams.massless[index]] = solver.entry_costs(points, heights, other, g, unit)
+        slopes.append(potentials * min(unit / distance, 1e100 ** (1 / solver.p)) ** solver.p)
+    for staircase in staircases:
+        staircase_potentials(staircase, solver.p, distance, slopes[0], slopes[1])
+    # These are derivatives of distance^p in units of distance^p, that is, of p · log(distance).
+    return moves._replace(slopes=(slopes[0] * distance / solver.p, slopes[1] * distance / solver.p))
+
+
+def _slots(measure: Measure, indices: np.ndarray) -> np.ndarray:
+    return np.concatenate([measure.slots, [DIAGONAL]])[indices]
