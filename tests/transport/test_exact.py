@@ -1,0 +1,220 @@
+import math
+import signal
+import threading
+
+import numpy as np
+import ot
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import torch_epd as epd
+from tests import reference
+from tests.reference import INF, random_diagram, random_diagrams, weighted
+from torch_epd.transport import _methods, _simplex
+
+
+def leaf(rows, device="cpu"):
+    return torch.tensor(rows, dtype=torch.float64, device=device, requires_grad=True)
+
+
+def hera(a, b, p=1, internal_p=INF):
+    return epd.ot_distance(a, b, p, internal_p=internal_p, essential="match")
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "p", "internal_p", "expected"),
+    [
+        ([(2, INF)], [], 1, INF, INF),
+        ([(2, INF)], [(-INF, 2)], 2, INF, INF),
+        ([(2, INF), (3, INF)], [(2, INF)], INF, INF, INF),
+        ([(2, INF), (9, INF), (0, 2)], [(8, INF), (4, INF)], 2, INF, math.sqrt(6)),
+        ([(2, INF), (9, INF), (0, 2)], [(8, INF), (4, INF)], INF, INF, 2),
+        ([(-INF, INF), (INF, INF), (-INF, 1)], [(-INF, INF), (-INF, -INF), (-INF, 3)], 1, 2, 2),
+        ([(5, -INF), (INF, 1)], [(4, -INF), (INF, 3)], 1, 2, 3),
+        ([(2, 2), (1, 4)], [(1, 4)], 2, INF, 0),
+        ([(6, 7)], [], 2, INF, 0.5),
+        ([], [], 2, 2, 0),
+        ([(0, 10)], [(3, 14)], 2, INF, 4),
+        ([(0, 10)], [(3, 14)], 2, 2, 5),
+        ([(0, 10)], [(3, 14)], 2, 1, 7),
+        ([(1, 2), (0, 1e15)], [(10, 14), (3, 1e15)], 2, INF, math.sqrt(13.25)),
+        ([[1, 4]], [], 2, INF, 1.5),
+    ],
+)
+def test_known_values(a, b, p, internal_p, expected, device):
+    x, y = epd.as_batch(a, device=device), epd.as_batch(b, device=device)
+    assert hera(x, y, p, internal_p).item() == pytest.approx(expected)
+    x.points.requires_grad_()
+    distance = hera(y, x, p, internal_p)
+    distance.backward()
+    assert distance.item() == pytest.approx(expected)
+    assert x.points.grad.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "value", "gradient"),
+    [
+        ([(2, INF)], [(5, INF)], 3, [[-1, 0]]),
+        ([(0, 8), (3, 4)], [(1, 8)], 1.5, [[-1, 0], [-0.5, 0.5]]),
+    ],
+)
+def test_known_gradients(a, b, value, gradient):
+    points = leaf(a)
+    distance = hera(points, b)
+    distance.backward()
+    assert (distance.item(), points.grad.tolist()) == (value, gradient)
+
+
+def test_infinite_bars_are_dropped_by_default():
+    assert epd.ot_distance([(0, INF), (0, 1)], [(0, 2)]).item() == 1
+
+
+def test_weighted_infinite_bars():
+    weights = leaf([[0.1, 0.2]])
+    a = epd.DiagramBatch([[(0, INF), (3, INF)]], weights=weights)
+    distance = hera(a, epd.DiagramBatch([[(1, INF)]], weights=[[0.3]]))
+    distance.backward()
+    assert distance.item() == pytest.approx(0.5)
+    assert (weights.grad[0, 1] - weights.grad[0, 0]).item() == pytest.approx(1)
+    assert hera(a, epd.DiagramBatch([[(1, INF)]], weights=[[0.31]])).item() == INF
+
+
+@pytest.mark.parametrize(
+    ("p", "internal_p"), [(1, 2), (2, 2), (3, 1), (2, INF), (1.5, 3), (INF, 2)]
+)
+def test_gradcheck_in_points_and_weights(p, internal_p, device):
+    a, b = (
+        epd.as_batch(random_diagrams(2, most=7), device=device),
+        epd.as_batch(random_diagrams(1, 1, 7), device=device),
+    )
+
+    def distance(x, y, x_weights=None, y_weights=None):
+        sides = epd.DiagramBatch(x, a.mask, x_weights), epd.DiagramBatch(y, b.mask, y_weights)
+        return epd.ot_distance(*sides, p, internal_p=internal_p)
+
+    points = [side.points.clone().requires_grad_() for side in (a, b)]
+    weights = [(torch.rand_like(x[..., 0]) + 0.3).requires_grad_() for x in points]
+    assert torch.autograd.gradcheck(distance, points)
+    assert torch.autograd.gradcheck(distance, points + weights)
+
+
+def test_a_point_with_no_mass_has_its_one_sided_gradient():
+    x, y = np.array([(0, 4), (1, 6), (3, 3.5)], float), np.array([(0, 5), (1, 7)], float)
+    masses, others = np.array([0.7, 0, 0]), np.array([1.0, 0.5])
+    weights = leaf(masses[None])
+    epd.ot_distance(epd.DiagramBatch(x[None], weights=weights), weighted([y], [others])).backward()
+    values = [
+        reference.ot_distance(x, y, 2, 2, masses + step, others) for step in 1e-7 * np.eye(4, 3)
+    ]
+    assert_allclose(weights.grad[0], (np.array(values[:3]) - values[3]) / 1e-7, rtol=1e-4)
+
+
+@pytest.mark.parametrize("p", [1, 2, INF])
+@pytest.mark.parametrize("root", [True, False])
+def test_gradients_are_zero_at_equal_inputs(p, root):
+    points, weights = (
+        leaf(random_diagram(np.random.default_rng(0), 200)[None]),
+        torch.rand(1, 200).double() ** 4,
+    )
+    target = epd.DiagramBatch(points.detach().flip(1), weights=weights.flip(1))
+    loss = epd.OTLoss(p, root=root)(
+        epd.DiagramBatch(points, weights=weights.requires_grad_()), target
+    )
+    loss.backward()
+    assert loss == 0
+    assert not points.grad.any()
+    assert weights.grad is None or not weights.grad.any()
+
+
+@pytest.mark.parametrize("p", [1, 2, 3, 12, INF])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_lemma_2_the_distance_to_the_epd_is_the_distortion(p, dtype):
+    diagrams = random_diagrams(37, most=60)
+    batch = epd.as_batch(diagrams, dtype=dtype)
+    quantizer = epd.EPDQuantizer(5, p, seed=0, dtype=dtype).fit(batch)
+    expected = reference.distortion(diagrams, quantizer.codebook.numpy(), p)
+    found = epd.ot_distance(quantizer.measure(), epd.empirical_epd(batch), p).item()
+    assert found == pytest.approx(expected, rel=1e-9 if dtype == torch.float64 else 1e-4)
+
+
+def test_batches_broadcast_and_pairwise_agrees(device):
+    diagrams = [*random_diagrams(4), np.empty((0, 2))]
+    batch = epd.as_batch(diagrams, device=device)
+    expected = np.array([[reference.ot_distance(x, y, 2) for y in diagrams] for x in diagrams])
+    assert_allclose(epd.ot_distance(batch, batch[1]).cpu(), expected[1], atol=1e-12)
+    assert_allclose(epd.ot_distance(batch[:2], batch[2:4]).cpu(), expected[[0, 1], [2, 3]])
+    assert_allclose(epd.pairwise_ot(batch).cpu(), expected, atol=1e-12)
+    assert_allclose(epd.pairwise_ot(batch[:2], batch).cpu(), expected[:2], atol=1e-12)
+    assert epd.ot_distance(batch[:0], batch[0]).shape == (0,)
+    assert epd.ot_plan(batch[[0, 4, 1]], batch[4]).pair.bincount().tolist() == [
+        len(diagrams[0]),
+        0,
+        len(diagrams[1]),
+    ]
+    for reduction, reduce in [("mean", np.mean), ("sum", np.sum), ("none", np.asarray)]:
+        loss = epd.OTLoss(root=False, reduction=reduction)(batch, batch[1])
+        assert_allclose(loss.cpu(), reduce(expected[1] ** 2), atol=1e-12)
+
+
+def test_pairwise_is_differentiable():
+    assert torch.autograd.gradcheck(epd.pairwise_ot, torch.rand(3, 3, 2).double().requires_grad_())
+
+
+def test_ten_thousand_points_reach_the_optimum():
+    # In a rigid shift the identity is optimal at p = 2, though most points have a nearer neighbour.
+    rng = np.random.default_rng(0)
+    x = rng.random((10_000, 2)) + np.array([0, 2])
+    assert epd.ot_distance(x, rng.permutation(x) + 0.01).item() == pytest.approx(2**0.5, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:numItermax")
+def test_a_simplex_that_stops_early_is_an_error(monkeypatch):
+    monkeypatch.setattr(_simplex, "MOST_PIVOTS", 3)
+    diagrams = random_diagrams(2)
+    with pytest.raises(RuntimeError, match="did not reach the optimum"):
+        epd.ot_distance(weighted(diagrams[:1], [np.full(len(diagrams[0]), 0.5)]), diagrams[1])
+
+
+@pytest.mark.parametrize("stuck_in", ["a kernel", "POT"])
+def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch):
+    release, flags, calls = threading.Event(), [], []
+
+    def interrupt(problem, *_, **__):
+        calls.append(1)
+        flags.append(getattr(problem, "stop", [True]))
+        if len(calls) == 1:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        release.wait(30)
+
+    monkeypatch.setattr(
+        *((ot, "emd") if stuck_in == "POT" else (_methods, "by_matching")), interrupt
+    )
+    weights = torch.rand(50, 3) if stuck_in == "POT" else None
+    with pytest.raises(KeyboardInterrupt):
+        epd.ot_distance(epd.DiagramBatch(torch.rand(50, 3, 2), weights=weights), torch.rand(3, 2))
+    release.set()
+    assert all(flag[0] for flag in flags)
+    assert len(calls) <= torch.get_num_threads()
+
+
+@pytest.mark.parametrize(
+    ("act", "message"),
+    [
+        (
+            lambda: epd.ot_distance(torch.rand(2, 3, 2), torch.rand(3, 3, 2)),
+            "2 diagrams and b has 3",
+        ),
+        (lambda: epd.ot_distance([], [], 0.5), "p must"),
+        (lambda: epd.OTLoss(internal_p=0), "internal_p must"),
+        (lambda: epd.OTLoss(essential="keep"), "essential must"),
+        (lambda: epd.OTLoss(reduction="max"), "reduction must"),
+        (lambda: epd.OTLoss(INF, blur=0.1), "finite p"),
+        (lambda: epd.sinkhorn_divergence([], [], blur=0), "blur must"),
+        (lambda: epd.ot_plan([(0, 1)], [(0, 1), (math.nan, 1)]), "diagram 0, row 1"),
+        (lambda: epd.ot_distance(torch.rand(40_000, 2), torch.rand(40_000, 2)), "limit.*sinkhorn"),
+    ],
+)
+def test_bad_input(act, message):
+    with pytest.raises(ValueError, match=message):
+        act()

@@ -1,0 +1,46 @@
+"""The mean of many diagrams, and the size of each."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._geometry import height, weighted_norm
+from .._runtime import on_host
+from ..batch import DiagramBatch, as_batch
+from ..batch._diagram_batch import assemble
+from ..batch._support import output_dtype, show_faults, support
+
+
+def empirical_epd(diagrams: Any, mask: Any = None) -> DiagramBatch:
+    """The mean measure (μ_1 + ... + μ_B) / B, as a weighted batch of one. It keeps gradients.
+
+    >>> mean = epd.empirical_epd([[(0, 1), (0, 3)], [(1, 2)]])
+    >>> mean.points.tolist(), mean.weights.tolist()
+    ([[[0.0, 1.0], [0.0, 3.0], [1.0, 2.0]]], [[0.5, 0.5, 0.5]])
+    """
+    batch = as_batch(diagrams, mask)
+    points, real = batch.points.flatten(0, 1).to(output_dtype(batch)), batch.mask.flatten()
+    masses = real if batch.weights is None else torch.where(real, batch.weights.flatten(), 0)
+    masses = masses.to(points.dtype) / max(len(batch), 1)
+    if on_host(points):  # Elsewhere, dropping the padding would wait for the device.
+        points, masses, real = points[real], masses[real], real[real]
+    return assemble(points[None], real[None], masses[None])
+
+
+def total_persistence(diagrams: Any, p: float = 2.0) -> Tensor:
+    """The (B,) values of Pers_p = Σ mass · height^p; at p = inf, the greatest height.
+
+    A point's height is its Euclidean distance to the diagonal, |death − birth| / √2.
+
+    >>> epd.total_persistence([[(0, 2), (1, 5)], []])
+    tensor([10.,  0.])
+    """
+    p = _checks.exponent("p", p)
+    measure = support(as_batch(diagrams))
+    heights = height(measure.points)
+    if p == math.inf:
+        return show_faults(weighted_norm(heights, measure.masses, p), measure.faulty)
+    return show_faults((measure.masses * heights**p).sum(1), measure.faulty)

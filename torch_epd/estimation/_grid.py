@@ -1,0 +1,67 @@
+"""Checking a grid's description, and choosing its range from data."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._distributed import Ranks
+from .._runtime import widest_dtype
+from ..batch._packed import Packed
+from ..batch._support import support
+from ._binning import coordinates
+
+MOST_BINS = 1 << 26
+MOST_OUTPUT = 1 << 31  # Bins in a whole batch of histograms.
+
+
+def checked_bins(bins: Any) -> tuple[int, int]:
+    pair = (bins, bins) if isinstance(bins, Integral) else bins
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(f"bins must be an integer or a pair of them, got {bins!r}")
+    height, width = (_checks.integer("bins", count) for count in pair)
+    if height * width > MOST_BINS:
+        raise ValueError(
+            f"a grid of {height:,} × {width:,} bins is too large: the limit is {MOST_BINS:,}"
+        )
+    return height, width
+
+
+def edges_of(bounds: Any, bins: tuple[int, int]) -> list[np.ndarray]:
+    """The edges that `numpy.histogram2d` would use."""
+    try:
+        pairs = np.array(bounds.tolist() if isinstance(bounds, Tensor) else bounds, np.float64)
+    except (TypeError, ValueError):
+        pairs = np.empty(0)
+    if pairs.shape != (2, 2) or not np.isfinite(pairs).all() or (pairs[:, 0] >= pairs[:, 1]).any():
+        raise ValueError(
+            f"range must be ((low, high), (low, high)), finite and with low < high, got {bounds!r}"
+        )
+    with np.errstate(all="ignore"):
+        edges = [np.linspace(low, high, n + 1) for (low, high), n in zip(pairs, bins, strict=True)]
+        if not all((np.diff(axis) >= 1e-300).all() for axis in edges):
+            raise ValueError(f"range {bounds!r} cannot be cut into {bins} bins in floating point")
+    return edges
+
+
+def bounding_box(
+    chunks: Iterable[Packed], by_persistence: bool, device: torch.device, ranks: Ranks
+) -> np.ndarray:
+    """The (2, 2) range of all points with mass. An axis with no width is widened, as in NumPy."""
+    # The lowest coordinates are kept negated, so that one maximum does for all four.
+    extremes = torch.full((4,), -torch.inf, dtype=widest_dtype(device), device=device)
+    for chunk in chunks:
+        measure = support(chunk.pooled(), extremes.dtype)
+        points = coordinates(measure.points[measure.masses > 0], by_persistence)
+        if len(points):
+            extremes = torch.maximum(extremes, torch.cat([-points.amin(0), points.amax(0)]))
+    box = np.array(ranks.reduce(extremes, "MAX").tolist()).reshape(2, 2).T * (-1, 1)
+    if not np.isfinite(box).all():
+        raise ValueError("nothing to fit: the diagrams have no finite point off the diagonal")
+    size = np.abs(box).max(1, keepdims=True)
+    flat = np.diff(box) <= 1e-11 * size
+    return box + flat * np.maximum(0.5, 1e-6 * size) * (-1, 1)
