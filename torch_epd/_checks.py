@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 
 
-def integer(name: str, value: object, minimum: int = 1) -> int:
+def integer(name: str, value: object, minimum: int = 1, maximum: float = 2**62) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    if int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, got {value!r}")
     return int(value)
 
 

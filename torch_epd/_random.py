@@ -1,5 +1,7 @@
 """Random numbers, from a seed or else from torch's generator."""
 
+import math
+
 import numpy as np
 import torch
 
@@ -7,7 +9,7 @@ from . import _checks
 
 
 def check_seed(seed: int | None) -> int | None:
-    return None if seed is None else _checks.integer("seed", seed, minimum=0)
+    return None if seed is None else _checks.integer("seed", seed, minimum=0, maximum=math.inf)
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -17,6 +17,8 @@ def collate(samples: Sequence[Any]) -> Any:
     A diagram is an (n, 2) array, a list of (birth, death) tuples or a `DiagramBatch`. Everything
     else is collated as `DataLoader` would.
 
+    >>> import torch
+    >>> import torch_epd as epd
     >>> samples = [(torch.rand(3, 2), 0), (torch.rand(5, 2), 1)]
     >>> next(iter(torch.utils.data.DataLoader(samples, batch_size=2, collate_fn=epd.collate)))
     (DiagramBatch((2, 5, 2), torch.float32, cpu), tensor([0, 1]))

@@ -45,6 +45,7 @@ def as_batch(
     Raises:
         ValueError: At a NaN, a negative weight, a wrong shape, or input with two readings.
 
+    >>> import torch_epd as epd
     >>> persistence = [(1, (0.5, 2.0)), (0, (0.0, float("inf"))), (0, (0.0, 0.25))]
     >>> epd.as_batch(persistence, dim=0, max_death=3).points.tolist()
     [[[0.0, 3.0], [0.0, 0.25]]]
@@ -63,7 +64,7 @@ def as_batch(
     check_on_host(batch)
     if dtype is not None or device is not None:
         batch = batch.to(device=device, dtype=dtype)
-    return batch if max_death is None else _cap(batch, max_death)
+    return batch if max_death is None else cap_deaths(batch, max_death)
 
 
 def as_padded(data: Any, mask: Any) -> DiagramBatch | None:
@@ -152,7 +153,7 @@ def _warn_of_unused_degree(data: Any, tables: Sequence[Table]) -> None:
         )
 
 
-def _cap(batch: DiagramBatch, max_death: float) -> DiagramBatch:
+def cap_deaths(batch: DiagramBatch, max_death: float) -> DiagramBatch:
     limit = _checks.number("max_death", max_death)
     if not abs(limit) <= torch.finfo(batch.dtype).max:
         raise ValueError(f"max_death must be finite in {batch.dtype}, got {max_death!r}")

@@ -21,6 +21,7 @@ class DiagramBatch:
         mask: (B, N) booleans, true at real points. Other slots may hold anything.
         weights: (B, N) masses. `None` stands for a mass of one everywhere.
 
+    >>> import torch_epd as epd
     >>> batch = epd.DiagramBatch([[[0, 2], [1, 4]], [[0, 3], [9, 9]]], [[1, 1], [1, 0]])
     >>> len(batch), batch[1].unbind()
     (2, [tensor([[0., 3.]])])
@@ -83,6 +84,8 @@ class DiagramBatch:
     def to(self, *args: Any, **kwargs: Any) -> "DiagramBatch":
         """Move or cast as `Tensor.to` does. The mask stays boolean.
 
+        >>> import torch
+        >>> import torch_epd as epd
         >>> epd.as_batch([(0, 1)]).to(torch.float64).dtype
         torch.float64
         """
@@ -96,6 +99,8 @@ class DiagramBatch:
     def detach(self) -> "DiagramBatch":
         """The same diagrams, cut from the autograd graph.
 
+        >>> import torch
+        >>> import torch_epd as epd
         >>> epd.as_batch(torch.rand(3, 2, requires_grad=True)).detach().points.requires_grad
         False
         """
@@ -108,6 +113,7 @@ class DiagramBatch:
     def unbind(self) -> list[Tensor]:
         """Each diagram's real points, as (n, 2) tensors without their weights.
 
+        >>> import torch_epd as epd
         >>> epd.as_batch([[(0, 1)], []]).unbind()
         [tensor([[0., 1.]]), tensor([], size=(0, 2))]
         """

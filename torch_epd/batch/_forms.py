@@ -158,7 +158,7 @@ def _from_list(items: list[Any], roles: list[str] | None) -> list[Table]:
     if _is_dionysus_point(first):
         return [Table(_dionysus_points(items))]
     if any(map(_is_dionysus_diagram, items)):
-        return [_from_degrees(dict(enumerate(map(_dionysus_points, items))))]
+        return [from_degrees(dict(enumerate(map(_dionysus_points, items))))]
     if _is_row(first):
         return _from_array(_stack_rows(items), None, roles)
     return _each(items, roles)
@@ -208,7 +208,7 @@ def _from_gudhi(pairs: list[Any]) -> Table:
     return split_columns(values, ["dim", "birth", "death"])
 
 
-def _from_degrees(by_degree: Mapping[int, Any]) -> Table:
+def from_degrees(by_degree: Mapping[int, Any]) -> Table:
     parts = [
         _from_array(points, None, ["birth", "death"])[0].points for points in by_degree.values()
     ]
@@ -219,7 +219,7 @@ def _from_degrees(by_degree: Mapping[int, Any]) -> Table:
 
 
 def _from_ripser(diagrams: Iterable[Any]) -> Table:
-    return _from_degrees(dict(enumerate(diagrams)))
+    return from_degrees(dict(enumerate(diagrams)))
 
 
 def _is_persistence_information(item: Any) -> bool:
@@ -229,7 +229,7 @@ def _is_persistence_information(item: Any) -> bool:
 def _from_persistence_information(items: list[Any]) -> Table:
     if len(items) == 1 and items[0].dimension is None:
         return _from_array(items[0].diagram, None, ["birth", "death"])[0]
-    return _from_degrees({int(item.dimension): item.diagram for item in items})
+    return from_degrees({int(item.dimension): item.diagram for item in items})
 
 
 def _from_persistence_informations(items: list[Any]) -> list[Table]:
@@ -281,9 +281,7 @@ def _from_frame(frame: Any, roles: list[str] | None) -> Table:
 
 
 def _from_named(columns: Mapping[Any, Any], roles: list[str] | None) -> Table:
-    roles = roles or roles_of_headings(list(columns))
-    if len(roles) != len(columns):
-        raise ValueError(f"columns names {len(roles)} columns, but there are {len(columns)}")
+    roles = roles_of_headings(list(columns), roles)
     used = {role: name for role, name in zip(roles, columns, strict=True) if role != "_"}
     values = [as_floats(columns[name], f"the column {name!r}") for name in used.values()]
     if any(value.ndim != 1 or value.shape != values[0].shape for value in values):

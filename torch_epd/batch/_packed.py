@@ -28,13 +28,18 @@ class Packed:
     @staticmethod
     def of(data: Any) -> "Packed":
         """Pack whatever `as_batch` takes, unchecked. Padded input is viewed, not copied."""
+        if isinstance(data, Packed):
+            return data
         batch = as_padded(*data) if is_masked_pair(data) else as_padded(data, None)
         if batch is not None:
             batch = batch.detach()
             weights = None if batch.weights is None else batch.weights.flatten()
             offsets = np.arange(len(batch) + 1) * batch.mask.shape[1]
             return Packed(batch.points.flatten(0, 1), batch.mask.flatten(), weights, offsets)
-        tables = pick_degrees(tables_in(data, None), None)
+        return Packed.of_tables(pick_degrees(tables_in(data, None), None))
+
+    @staticmethod
+    def of_tables(tables: Sequence[Table]) -> "Packed":
         return Packed._from_tables(tables, None, [len(table.points) for table in tables])
 
     @staticmethod

@@ -32,7 +32,7 @@ class Table(NamedTuple):
 
 
 def _spelling(name: object) -> str:
-    return re.sub(r"[\W_]+", "", re.sub(r"\(.*\)|\[.*\]", "", str(name)).lower())
+    return re.sub(r"[\W_]+", "", re.split(r"[(\[]", str(name))[0].lower())
 
 
 def role_of(name: object) -> str | None:
@@ -53,8 +53,17 @@ def parse_columns(columns: Columns) -> list[str] | None:
     return _complete([role_of(name) or "_" for name in names], names)
 
 
-def roles_of_headings(headings: Sequence[object]) -> list[str]:
-    roles = _complete([role_of(heading) or "_" for heading in headings], headings)
+def roles_of_headings(headings: Sequence[object], given: list[str] | None = None) -> list[str]:
+    """The roles of named columns. `given` ones may name or skip a column, but not rename it."""
+    roles = [role_of(heading) or "_" for heading in headings]
+    if given is not None:
+        pairs = zip(roles, given, strict=False)
+        if len(given) != len(roles) or any(
+            "_" not in pair and pair[0] != pair[1] for pair in pairs
+        ):
+            raise ValueError(f"columns={','.join(given)!r} contradicts the names {list(headings)}")
+        return given
+    _complete(roles, headings)
     for heading, role in zip(headings, roles, strict=True):
         if role == "_" and not _SPARE.fullmatch(_spelling(heading)):
             raise ValueError(
@@ -68,7 +77,8 @@ def _complete(roles: list[str], names: Sequence[object]) -> list[str]:
     counts = [roles.count(role) for role in _ROLES]
     if counts[:2] != [1, 1] or max(counts) > 1:
         raise ValueError(
-            f"the columns {list(names)} must name a birth and a death, and nothing twice"
+            f"the columns {list(names)} must name a birth and a death, and nothing twice, "
+            "as columns='birth,death' does"
         )
     return roles
 
@@ -88,6 +98,11 @@ def roles_of_values(values: Tensor) -> list[str]:
             "name other layouts with columns, as in columns='_,dim,birth,death'"
         )
     first, last = (bool(are_degrees(values[:, column]).all()) for column in (0, 2))
+    if first and len(values) > 3 and bool((values[:, 0].diff() == 1).all()):
+        raise ValueError(
+            "the first of three unnamed columns counts the rows: is it an index or the degree? "
+            "Pass columns='_,birth,death' or columns='dim,birth,death'"
+        )
     if first != last or len(values) == 0:
         return ["dim", "birth", "death"] if first else ["birth", "death", "dim"]
     raise ValueError(

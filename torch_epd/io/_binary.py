@@ -1,0 +1,127 @@
+"""NumPy's and DIPHA's files. No header is believed before it is checked against the length."""
+
+import io
+import math
+import re
+import zipfile
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from ..batch import DiagramBatch
+from ..batch._forms import from_degrees, tables_in
+from ..batch._tables import Table, role_of
+
+MOST_BYTES = 1 << 30
+
+_DIPHA_MAGIC = (8067171840).to_bytes(8, "little")
+_DIPHA_ROW = np.dtype([("dim", "<i8"), ("birth", "<f8"), ("death", "<f8")])
+_DEGREE_KEY = re.compile(r"(?:h|dim|degree)_?([0-9]{1,3})", re.IGNORECASE)
+
+
+def check_size(size: int) -> None:
+    if size > MOST_BYTES:
+        raise ValueError(f"{size:,} bytes are past the limit of {MOST_BYTES:,} a file; split it")
+
+
+def reader_for(content: bytes) -> Callable[[bytes, list[str] | None], list[Table]] | None:
+    if content.startswith(b"\x93NUMPY"):
+        return lambda content, roles: tables_in(_array(content), roles)
+    if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _read_npz
+    if content.startswith(_DIPHA_MAGIC):
+        return _read_dipha
+    if content.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
+        raise ValueError("this is a pickle, which could run code; save the diagrams as .npz")
+    if content.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
+        raise ValueError("this file is compressed; unpack it first")
+    return None
+
+
+def _array(content: bytes) -> np.ndarray:
+    stream, npy = io.BytesIO(content), np.lib.format
+    try:
+        old = npy.read_magic(stream) == (1, 0)
+        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+            stream
+        )
+    except Exception as error:  # NumPy's parser lets several kinds through.
+        raise ValueError(
+            f"the .npy header is damaged ({str(error).partition(chr(10))[0]:.80})"
+        ) from None
+    if dtype.hasobject:
+        raise ValueError(
+            "this array holds pickled objects, which could run code; save diagrams of different "
+            "sizes with numpy.savez(path, *diagrams)"
+        )
+    promised, held = math.prod(shape) * dtype.itemsize, len(content) - stream.tell()
+    if (
+        promised != held
+        or min(shape, default=0) < 0
+        or (held == 0 and max(shape, default=0) > 10**6)
+    ):
+        raise ValueError(
+            f"the header promises the shape {shape}, {promised:,} bytes, but {held:,} follow"
+        )
+    return np.frombuffer(content, dtype, offset=stream.tell()).reshape(
+        shape, order="F" if fortran else "C"
+    )
+
+
+def _members(content: bytes) -> dict[str, bytes]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            entries = archive.infolist()
+            check_size(sum(entry.file_size for entry in entries))
+            if not all(entry.filename.endswith(".npy") for entry in entries):
+                raise ValueError(
+                    "this archive is no .npz; save spreadsheets as CSV, and tensors as .npy"
+                )
+            if len({entry.filename for entry in entries}) < len(entries):
+                raise ValueError("this archive has two arrays of one name")
+            return {e.filename[:-4]: archive.open(e).read(e.file_size + 1) for e in entries}
+    except ValueError:
+        raise
+    except Exception as error:  # Each of zipfile's decompressors has its own kind.
+        raise ValueError(f"the archive is damaged ({error})") from None
+
+
+def _read_npz(content: bytes, roles: list[str] | None) -> list[Table]:
+    arrays = {name: _array(member) for name, member in _members(content).items()}
+    if "points" in arrays and len(arrays) > 1 and arrays.keys() <= {"points", "mask", "weights"}:
+        lone = arrays["points"].ndim == 2
+        return tables_in(
+            DiagramBatch(**{k: v[None] if lone else v for k, v in arrays.items()}), None
+        )
+    if {"birth", "death"} <= set(map(role_of, arrays)):
+        return tables_in(arrays, roles)
+    degrees = {
+        int(m[1]): array for name, array in arrays.items() if (m := _DEGREE_KEY.fullmatch(name))
+    }
+    if arrays and len(degrees) == len(arrays):
+        return [from_degrees(degrees)]
+    tables = []
+    for name, array in arrays.items():
+        try:
+            tables += tables_in(array, roles)
+        except ValueError as error:
+            raise ValueError(f"the array {name!r}: {error}") from None
+    return tables
+
+
+def _read_dipha(content: bytes, roles: list[str] | None) -> list[Table]:
+    if len(content) < 24:
+        raise ValueError("the DIPHA header is cut short")
+    kind, count = np.frombuffer(content, "<i8", 2, 8).tolist()
+    if kind != 2:
+        raise ValueError(f"this DIPHA file has type {kind}, and a persistence diagram has type 2")
+    if len(content) - 24 != count * _DIPHA_ROW.itemsize:
+        raise ValueError(
+            f"the DIPHA header promises {count:,} points, but {len(content) - 24:,} bytes follow"
+        )
+    rows = np.frombuffer(content, _DIPHA_ROW, offset=24)
+    endless = rows["dim"] < 0
+    points = np.stack([rows["birth"], np.where(endless, math.inf, rows["death"])], 1)
+    degrees = np.where(endless, ~rows["dim"], rows["dim"])
+    return [Table(torch.from_numpy(points), None, torch.from_numpy(degrees))]

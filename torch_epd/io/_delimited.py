@@ -1,0 +1,122 @@
+"""Text tables: plain, CSV, TSV, and GUDHI's and Hera's `[[field] dim] birth death`."""
+
+import math
+import re
+import warnings
+from array import array
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..batch._tables import Table, are_degrees, roles_of_values, split_columns
+from ._decode import parse_number
+from ._layout import find_layout, rows_of, split
+
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_GUDHI_ROLES = ["_", "dim", "birth", "death"]
+
+
+class Numbers:
+    """Parses a file's cells, and makes sure that they agree on the decimal mark."""
+
+    def __init__(self, delimiter: str) -> None:
+        self.with_point: tuple[int, str] | None = None
+        self.with_comma: tuple[int, str] | None = None
+        self.commas_are_decimal = delimiter == ";"
+
+    def parse(self, cell: str, line: int) -> float:
+        if "," in cell:
+            self.with_comma = self.with_comma or (line, cell)
+            self.commas_are_decimal = self.commas_are_decimal or not _GROUPED.fullmatch(cell)
+        elif self.with_point is None and "." in cell:
+            self.with_point = line, cell
+        value = parse_number(cell.replace(",", "."))
+        if value is None:
+            cause = f"{cell!r:.40} is not a number" if cell else "a cell is empty"
+            raise ValueError(f"line {line}: {cause}")
+        return value
+
+    def check_marks(self) -> None:
+        if self.with_comma is None:
+            return
+        line, cell = self.with_comma
+        if self.with_point:
+            raise ValueError(
+                f"line {line}: {cell!r} has a comma, but {self.with_point[1]!r} on line "
+                f"{self.with_point[0]} has a point; use one decimal mark, and none for thousands"
+            )
+        if not self.commas_are_decimal:
+            raise ValueError(
+                f"line {line}: the comma in {cell!r} may mark decimals or thousands; use points"
+            )
+
+
+def read_delimited(text: str, given: list[str] | None, is_pers: bool) -> Table:
+    delimiter, roles, header_line = find_layout(text, given)
+    numbers, values, lines = Numbers(delimiter), array("d"), array("q")
+    width = len(roles) if roles else 0
+    used = [index for index, role in enumerate(roles or ()) if role != "_"]
+    for number, line in rows_of(text):
+        if number <= header_line:
+            continue
+        cells = split(line, delimiter)
+        if not width:
+            width, used = len(cells), list(range(len(cells)))
+            _check_first_row(cells, number)
+        elif header_line and len(cells) == width + 1 and delimiter == " " and line.startswith('"'):
+            del cells[0]  # R's write.table gives its row names no heading.
+        if not used[-1] < len(cells) <= width:
+            raise ValueError(
+                f"line {number}: expected {width} columns, got {len(cells)} in {line!r:.60}"
+            )
+        values.extend([numbers.parse(cells[index], number) for index in used])
+        lines.append(number)
+    numbers.check_marks()
+
+    grid = torch.from_numpy(np.array(values)).reshape(len(lines), len(used) or 2)
+    if roles is None:
+        table = split_columns(
+            grid, _unnamed_roles(grid, delimiter, is_pers, lines[0] if lines else 0)
+        )
+    else:
+        table = split_columns(grid, [roles[index] for index in used])
+    if table.degrees is not None:
+        _require(are_degrees(table.degrees), lines, "a degree must be a whole number of at least 0")
+    if table.weights is not None:
+        sound = (table.weights >= 0) & (table.weights < math.inf)
+        _require(sound, lines, "a weight must be finite and not negative")
+    if roles is None and re.match(r"0,1(,2)?\r?\n[^,.]*\.[^,.]*,[^,.]*\.", text):
+        message = (
+            "line 1 is read as a point, but may be the header that pandas gives unnamed columns"
+        )
+        warnings.warn(message, stacklevel=5)
+    return table
+
+
+def _check_first_row(cells: list[str], line: int) -> None:
+    if not cells or all(parse_number(cell.replace(",", ".")) is None for cell in cells):
+        raise ValueError(
+            f"line {line}: {' '.join(cells)!r:.60} is neither numbers nor a header with birth and "
+            "death; to pass over it, name the columns, as in columns='birth,death'"
+        )
+
+
+def _unnamed_roles(grid: Tensor, delimiter: str, is_pers: bool, line: int) -> list[str]:
+    width = grid.shape[1]
+    if is_pers and 2 <= width <= 4:
+        return _GUDHI_ROLES[-width:]
+    if width == 4 and delimiter == " " and are_degrees(grid[:, :2]).all():
+        field = int(grid[0, 0])
+        prime = field > 1 and all(field % n for n in range(2, math.isqrt(field) + 1))
+        if prime and (grid[:, 0] == field).all():
+            return _GUDHI_ROLES
+    try:
+        return roles_of_values(grid)
+    except ValueError as error:
+        raise ValueError(f"line {line}: {error}") from None
+
+
+def _require(sound: Tensor, lines: "array[int]", rule: str) -> None:
+    if not sound.all():
+        raise ValueError(f"line {lines[int((~sound).nonzero()[0])]}: {rule}")

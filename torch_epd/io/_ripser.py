@@ -1,0 +1,46 @@
+"""What Ripser's command line prints."""
+
+import re
+from array import array
+
+import numpy as np
+
+from ..batch._forms import from_degrees
+from ..batch._tables import Table
+from ._decode import numbered_lines, parse_number
+
+_SECTION = re.compile(r"^[ \t]*persistence intervals in dim ([0-9]{1,6}):", re.MULTILINE)
+_BAR = re.compile(r"\[([^,]*),([^,)]*)\)(?::.*)?")  # A representative may follow the colon.
+
+
+def is_ripser_output(text: str) -> bool:
+    return "persistence intervals in dim" in text and any(
+        _SECTION.match(line) for _, line in numbered_lines(text)
+    )
+
+
+def read_ripser_output(text: str) -> Table:
+    by_degree: dict[int, array[float]] = {}
+    values = None
+    for number, line in numbered_lines(text):
+        line = line.strip()
+        if section := _SECTION.fullmatch(line):
+            if int(section[1]) in by_degree:
+                raise ValueError(
+                    f"line {number}: degree {section[1]} comes twice; are two runs joined?"
+                )
+            values = by_degree[int(section[1])] = array("d")
+        elif values is None:
+            if _BAR.fullmatch(line):
+                raise ValueError(f"line {number}: a bar comes before any degree is named")
+        elif not line.startswith("#"):
+            bar = _BAR.fullmatch(line)
+            birth, death = (
+                (parse_number(bar[1]), parse_number(bar[2].strip() or "inf"))
+                if bar
+                else (None, None)
+            )
+            if birth is None or death is None:
+                raise ValueError(f"line {number}: expected a bar such as [0,1), got {line!r:.60}")
+            values.extend((birth, death))
+    return from_degrees({dim: np.array(bars).reshape(-1, 2) for dim, bars in by_degree.items()})
