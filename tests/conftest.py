@@ -4,7 +4,7 @@ import hypothesis
 import pytest
 import torch
 
-from torch_epd import _runtime
+from torch_epd import _progress, _runtime
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 hypothesis.settings.register_profile(
@@ -38,5 +38,6 @@ def small_chunks(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _seed():
+def _seeded_and_quiet(monkeypatch):
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 1e9)
     torch.manual_seed(0)

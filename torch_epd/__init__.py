@@ -1,10 +1,42 @@
-"""Expected persistence diagrams in PyTorch."""
+"""Expected persistence diagrams in PyTorch: quantization, exact optimal transport and histograms.
 
-from . import datasets
+The public API is `__all__` here and in `datasets`, `plot`, `callbacks` and `lightning`.
+"""
+
+from . import callbacks, datasets, plot
+from ._classifier import NearestEPDClassifier
 from .batch import DiagramBatch, as_batch, collate
 from .estimation import EPDHistogram, empirical_epd, total_persistence
+from .io import read_diagrams, write_diagram
 from .persistence import cech_diagrams, cubical_diagrams, rips_diagrams
 from .quantization import CodebookOptimizer, EPDQuantizer, quantize_each
 from .transport import OTLoss, TransportPlan, ot_distance, ot_plan, pairwise_ot, sinkhorn_divergence
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "CodebookOptimizer",
+    "DiagramBatch",
+    "EPDHistogram",
+    "EPDQuantizer",
+    "NearestEPDClassifier",
+    "OTLoss",
+    "TransportPlan",
+    "as_batch",
+    "callbacks",
+    "cech_diagrams",
+    "collate",
+    "cubical_diagrams",
+    "datasets",
+    "empirical_epd",
+    "ot_distance",
+    "ot_plan",
+    "pairwise_ot",
+    "plot",
+    "quantize_each",
+    "read_diagrams",
+    "rips_diagrams",
+    "sinkhorn_divergence",
+    "total_persistence",
+    "write_diagram",
+]

@@ -39,6 +39,7 @@ def torus_diagrams(
         seed: By default, one is drawn from torch's generator.
         progress: Show a bar if the work is long.
 
+    >>> import torch_epd as epd
     >>> len(epd.datasets.torus_diagrams(2, points=100, seed=0))
     2
     """
@@ -66,6 +67,7 @@ def triangle_diagrams(n: int, seed: int | None = None) -> DiagramBatch:
     A diagram has 1 to 20 triangles. Each gives a loop that is born at the largest of three
     uniform values and lasts for a Beta(1, 3) time.
 
+    >>> import torch_epd as epd
     >>> epd.datasets.triangle_diagrams(100, seed=0).points.shape
     torch.Size([100, 20, 2])
     """
@@ -85,6 +87,7 @@ def triangle_epd(birth_edges: Any, death_edges: Any) -> Tensor:
     A bin [r1, r2] × [s1, s2] holds 31.5 ∫ t² P(s1 − t ≤ V ≤ s2 − t) dt, over t from r1 to r2, with
     V ~ Beta(1, 3). The paper prints 30, which needs 10 triangles on average in place of 10.5.
 
+    >>> import torch_epd as epd
     >>> epd.datasets.triangle_epd([0, 1], [0, 2])
     tensor([[10.5000]])
     """
@@ -121,6 +124,7 @@ def orbit_clouds(
         (n · len(rates), points, 2) clouds and their labels. The classes take turns, so any
         slice is balanced.
 
+    >>> import torch_epd as epd
     >>> clouds, labels = epd.datasets.orbit_clouds(2, points=50, rates=(2.5, 4.3), seed=0)
     >>> clouds.shape, labels
     (torch.Size([4, 50, 2]), tensor([0, 1, 0, 1]))

@@ -39,7 +39,7 @@ def coordinates(points: Tensor, by_persistence: bool) -> Tensor:
 
 
 def histograms(batch: DiagramBatch, binning: Binning, pooled: bool) -> Tensor:
-    """(B, H, W) masses or, `pooled`, their (1, H, W) sum. The dtype may be wider than the input's."""
+    """(B, H, W) masses or, `pooled`, their (1, H, W) sum. It may be in a wider dtype."""
     differentiable = needs_grad(batch.weights)
     if (
         binning.kernel == "hard"

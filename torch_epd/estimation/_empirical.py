@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._geometry import height, weighted_norm
+from .._geometry import height, squared_height, weighted_norm
 from .._runtime import on_host
 from ..batch import DiagramBatch, as_batch
 from ..batch._diagram_batch import assemble
@@ -17,6 +17,7 @@ from ..batch._support import output_dtype, show_faults, support
 def empirical_epd(diagrams: Any, mask: Any = None) -> DiagramBatch:
     """The mean measure (μ_1 + ... + μ_B) / B, as a weighted batch of one. It keeps gradients.
 
+    >>> import torch_epd as epd
     >>> mean = epd.empirical_epd([[(0, 1), (0, 3)], [(1, 2)]])
     >>> mean.points.tolist(), mean.weights.tolist()
     ([[[0.0, 1.0], [0.0, 3.0], [1.0, 2.0]]], [[0.5, 0.5, 0.5]])
@@ -35,6 +36,7 @@ def total_persistence(diagrams: Any, p: float = 2.0) -> Tensor:
 
     A point's height is its Euclidean distance to the diagonal, |death − birth| / √2.
 
+    >>> import torch_epd as epd
     >>> epd.total_persistence([[(0, 2), (1, 5)], []])
     tensor([10.,  0.])
     """
@@ -43,4 +45,5 @@ def total_persistence(diagrams: Any, p: float = 2.0) -> Tensor:
     heights = height(measure.points)
     if p == math.inf:
         return show_faults(weighted_norm(heights, measure.masses, p), measure.faulty)
-    return show_faults((measure.masses * heights**p).sum(1), measure.faulty)
+    costs = squared_height(measure.points) if p == 2 else heights**p
+    return show_faults((measure.masses * costs).sum(1), measure.faulty)

@@ -46,9 +46,13 @@ class EPDHistogram(nn.Module):
         birth_edges: The (H + 1,) edges of the first axis.
         death_edges: The (W + 1,) edges of the second, which `axes` may make persistence.
 
+    >>> import torch_epd as epd
     >>> epd.EPDHistogram(2, ((0, 2), (0, 4)))([[(0.5, 1), (0.5, 3)], [(0, 4)]]).tolist()
     [[0.5, 1.0], [0.0, 0.0]]
     """
+
+    total: Tensor
+    rejected: Tensor
 
     def __init__(
         self,
@@ -99,6 +103,7 @@ class EPDHistogram(nn.Module):
     def fit(self, diagrams: Any) -> Self:
         """Set the range to hold every point, or a Gaussian's four deviations, and `reset`.
 
+        >>> import torch_epd as epd
         >>> epd.EPDHistogram(2).fit([(0, 1), (0, 2)]).birth_edges.tolist()
         [-0.5, 0.0, 0.5]
         """
@@ -116,6 +121,7 @@ class EPDHistogram(nn.Module):
     def update(self, diagrams: Any, mask: Any = None) -> None:
         """Add diagrams to the running EPD.
 
+        >>> import torch_epd as epd
         >>> histogram = epd.EPDHistogram(1, ((0, 2), (0, 2)))
         >>> histogram.update([(0, 1), (0, 2)])
         >>> histogram.update([(1, 2)])
@@ -151,6 +157,8 @@ class EPDHistogram(nn.Module):
 
         Points are (birth, death) on either axes. A centre on the diagonal carries no mass there.
 
+        >>> import torch
+        >>> import torch_epd as epd
         >>> layer = epd.EPDHistogram(1, ((0, 2), (2, 4)))
         >>> measure = layer.measure(torch.tensor([[7.0]]))
         >>> measure.points.tolist(), measure.weights.tolist()
@@ -172,7 +180,9 @@ class EPDHistogram(nn.Module):
         return batch
 
     def extra_repr(self) -> str:
-        return f"bins={self.bins}, kernel={self.kernel!r}, axes={self.axes!r}, reduction={self.reduction!r}"
+        return ", ".join(
+            f"{name}={getattr(self, name)!r}" for name in ("bins", "kernel", "axes", "reduction")
+        )
 
     def _set_range(self, bounds: Any) -> None:
         device = self.count.device
@@ -182,7 +192,7 @@ class EPDHistogram(nn.Module):
             else _grid.edges_of(bounds, self.bins)
         )
         self.birth_edges, self.death_edges = (
-            torch.tensor(axis.tolist(), dtype=widest_dtype(device), device=device) for axis in edges
+            torch.from_numpy(axis).to(device, widest_dtype(device)) for axis in edges
         )
         self._has_range, self._dtype = bounds is not None, torch.get_default_dtype()
         self.reset()

@@ -32,6 +32,8 @@ def cech_diagrams(clouds: Any, dim: int = 1, *, progress: bool = True) -> Diagra
         dim: The homology degree. Degree 0 includes the bar (0, inf).
         progress: Show a bar if the work is long.
 
+    >>> import torch
+    >>> import torch_epd as epd
     >>> square = torch.tensor([[0.0, 0.0], [2.0, 0.0], [2.0, 2.0], [0.0, 2.0]])
     >>> epd.cech_diagrams(square).unbind()
     [tensor([[1.0000, 1.4142]])]

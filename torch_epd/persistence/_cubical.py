@@ -22,6 +22,8 @@ def cubical_diagrams(images: Any, dim: int = 0, *, progress: bool = True) -> Dia
         dim: The homology degree. Degree 0 includes the bar (minimum, inf).
         progress: Show a bar if the work is long.
 
+    >>> import torch
+    >>> import torch_epd as epd
     >>> epd.cubical_diagrams(torch.tensor([[0.0, 5.0, 2.0]])).unbind()
     [tensor([[2., 5.],
             [0., inf]])]

@@ -26,6 +26,8 @@ def rips_diagrams(
         max_edge_length: Where the filtration stops. Bars alive there die at inf.
         progress: Show a bar if the work is long.
 
+    >>> import torch
+    >>> import torch_epd as epd
     >>> square = torch.tensor([[0.0, 0.0], [2.0, 0.0], [2.0, 2.0], [0.0, 2.0]])
     >>> epd.rips_diagrams(square).unbind()
     [tensor([[2.0000, 2.8284]])]

@@ -45,8 +45,10 @@ def p_centres(
         from ._kernels import centres as kernels
 
         centres = flat.clone()
-        arrays = (_runtime.to_numpy(torch.cat(field)) for field in zip(*members, strict=True))
-        converged = kernels.p_centres(*arrays, p, centres.numpy())  # type: ignore[call-arg]
+        cells, points, masses = (
+            _runtime.to_numpy(torch.cat(field)) for field in zip(*members, strict=True)
+        )
+        converged = kernels.p_centres(cells, points, masses, p, centres.numpy())
     else:
         read = members if callable(members) else lambda: members
         centres, converged = _solve(Scanner(read, ranks, flat, torch.ones_like(flat[:, :1])), p)

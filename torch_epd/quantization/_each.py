@@ -11,7 +11,7 @@ from ..batch._diagram_batch import assemble, check
 from ..batch._support import output_dtype, support
 from . import _lloyd
 from ._cells import cell_masses, is_seeded
-from ._problem import Problem
+from ._problem import MOST_CENTROIDS, Problem
 from ._seeding import spread
 
 
@@ -29,11 +29,15 @@ def quantize_each(
     Each is seeded as by `init="spread"` and refined by at most `refine` Lloyd passes. A diagram
     with fewer than k distinct points has the spare slots masked. The result has no gradient.
 
+    >>> import torch_epd as epd
     >>> codebooks = epd.quantize_each([[(0, 8), (0, 10), (3, 3.1)], [(1, 5)]], k=1, seed=0)
     >>> codebooks.points.tolist(), codebooks.weights.tolist()
     ([[[0.0, 9.0]], [[1.0, 5.0]]], [[2.0], [1.0]])
     """
-    k, refine = _checks.integer("k", k), _checks.integer("refine", refine, minimum=0)
+    k, refine = (
+        _checks.integer("k", k, maximum=MOST_CENTROIDS),
+        _checks.integer("refine", refine, minimum=0),
+    )
     problem = Problem(_checks.exponent("p", p), bool(diagonal))
     batch = as_batch(diagrams).detach()
     check(batch)

@@ -31,6 +31,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
         reseed_after: Move a centroid onto the data once its cell has been empty for this many
             steps. The test reads the device at every step.
 
+    >>> import torch_epd as epd
     >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
     >>> optimizer = epd.CodebookOptimizer(quantizer)
     >>> for death in (4, 6, 11):
@@ -65,6 +66,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
     def observe(self, diagrams: Any, mask: Any = None) -> None:
         """Gather diagrams for the next step, without computing their features.
 
+        >>> import torch_epd as epd
         >>> quantizer = epd.EPDQuantizer(1)
         >>> optimizer = epd.CodebookOptimizer(quantizer)
         >>> optimizer.observe([[(0, 4)], [(0, 6)]])
@@ -97,7 +99,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit."""
-        saved = next(iter(state_dict["state"].values()), {})
+        saved: dict[str, Any] = next(iter(state_dict["state"].values()), {})
         if saved and len(saved["mass"]) != self._quantizer.k:
             raise ValueError(f"the state has k={len(saved['mass'])}, but k is {self._quantizer.k}")
         # The base class would cast the sums and counters to the codebook's dtype.

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from .._distributed import ALONE, Ranks
 
+MOST_CENTROIDS = 1 << 24
+
 
 @dataclass(frozen=True)
 class Problem:

@@ -23,7 +23,7 @@ from . import _bridge, _cells, _lloyd
 from ._distortion import distortion, streamed_distortion
 from ._features import KERNELS, smooth_features
 from ._online import OnlinePass
-from ._problem import Problem
+from ._problem import MOST_CENTROIDS, Problem
 from ._seeding import INITS, seed_centroids
 
 
@@ -56,6 +56,7 @@ class EPDQuantizer(nn.Module):
         codebook: The (k, 2) centroids.
         masses: The (k,) mass of the EPD in each cell.
 
+    >>> import torch_epd as epd
     >>> diagrams = [[(0, 4), (5, 9), (2, 2.1)], [(0, 6)]]
     >>> quantizer = epd.EPDQuantizer(k=2, init="persistence").fit(diagrams)
     >>> quantizer.codebook.tolist(), quantizer.masses.tolist()
@@ -82,7 +83,7 @@ class EPDQuantizer(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.k = _checks.integer("k", k)
+        self.k = _checks.integer("k", k, maximum=MOST_CENTROIDS)
         self.p = _checks.exponent("p", p)
         self.kernel = _checks.choice("kernel", kernel, KERNELS)
         self.bandwidth = _checks.positive("bandwidth", bandwidth)
@@ -135,6 +136,7 @@ class EPDQuantizer(nn.Module):
     def assign(self, diagrams: Any, mask: Any = None) -> Tensor:
         """The (B, N) cell of each point; −1 for the diagonal cell, infinite bars and padding.
 
+        >>> import torch_epd as epd
         >>> epd.EPDQuantizer(1, init=[(0, 4)]).assign([(0, 5), (3, 3.5)])
         tensor([[ 0, -1]])
         """
@@ -145,6 +147,7 @@ class EPDQuantizer(nn.Module):
 
         It is differentiable, except in the diagrams of a stream, which is read in constant memory.
 
+        >>> import torch_epd as epd
         >>> epd.EPDQuantizer(1, init=[(0, 4)]).distortion([[(0, 5)], [(0, 7)]], p=1)
         tensor(2.)
         """
@@ -158,6 +161,7 @@ class EPDQuantizer(nn.Module):
     def measure(self) -> DiagramBatch:
         """Σ m_j δ_{c_j}, as a weighted batch of one that later updates leave alone.
 
+        >>> import torch_epd as epd
         >>> epd.EPDQuantizer(1).fit([[(0, 4)], []]).measure().weights
         tensor([[0.5000]])
         """
@@ -176,7 +180,7 @@ class EPDQuantizer(nn.Module):
         refine: int = 20,
         progress: bool = True,
     ) -> Self:
-        """Seed afresh on the first batch, run Algorithm 1 once, and refine. An error changes nothing.
+        """Seed anew on the first batch, run Algorithm 1, and refine. An error changes nothing.
 
         Args:
             diagrams: Whatever `as_batch` takes, or a `DataLoader`, dataset or generator of that,
@@ -187,6 +191,8 @@ class EPDQuantizer(nn.Module):
                 are averages over the moving cells; otherwise they are exact.
             progress: Show a bar if the work is long.
 
+        >>> import torch
+        >>> import torch_epd as epd
         >>> stream = (torch.tensor([[0.0, death]]) for death in (4, 6, 11))
         >>> epd.EPDQuantizer(1).fit(stream, batch_size=1).codebook.tolist()
         [[0.0, 7.0]]
@@ -260,7 +266,7 @@ class EPDQuantizer(nn.Module):
         return batch
 
     def _centroids(self, training_batch: DiagramBatch | None = None) -> Tensor:
-        """A differentiable copy of the codebook, so a step may come between forward and backward."""
+        """A differentiable copy of the codebook, so that a step may come before backward."""
         if not torch.compiler.is_compiling():
             centroids = self._see(training_batch)
         elif torch.compiler.is_exporting():

@@ -95,7 +95,7 @@ class Response:
 
 
 def self_potentials(x: Side, metric: Metric, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-    """The potentials of x against itself, and each diagram's remaining error. Averaging is quick."""
+    """The potentials of x against itself, by averaged updates, and each diagram's error."""
     respond, f = Response(x, x, metric), torch.zeros_like(x.costs)
     epsilon, error = f.new_ones(len(f), 1), f.new_full((len(f), 1), torch.inf)
     goal = max(min(tol, 1e-9), 100 * torch.finfo(f.dtype).eps)

@@ -20,6 +20,7 @@ from ._metric import Metric, checked_metric, pair_count, result_dtype, two_batch
 class TransportPlan(NamedTuple):
     """An optimal plan, as five flat tensors with one entry for each move of mass.
 
+    >>> import torch_epd as epd
     >>> plan = epd.ot_plan([(0, 8), (3, 4)], [(1, 8)])
     >>> plan.source, plan.target
     (tensor([0, 1]), tensor([ 0, -1]))
@@ -54,6 +55,7 @@ def ot_distance(
         essential: `"drop"` skips infinite bars. `"match"` pairs those of the same kind, and
             gives inf where they cannot be paired.
 
+    >>> import torch_epd as epd
     >>> epd.ot_distance([[(0, 10)], []], [(3, 14)], internal_p=1)
     tensor([ 7., 11.])
     """
@@ -65,6 +67,7 @@ def ot_plan(
 ) -> TransportPlan:
     """The optimal plans behind `ot_distance`, which explains the arguments. They have no gradient.
 
+    >>> import torch_epd as epd
     >>> plan = epd.ot_plan([(0, 10)], [(3, 14)])
     >>> plan.mass, plan.length
     (tensor([1.]), tensor([5.]))
@@ -100,6 +103,7 @@ def pairwise_ot(
 
     It is differentiable, and then keeps every pair's plan until backward.
 
+    >>> import torch_epd as epd
     >>> epd.pairwise_ot([[(0, 10)], [(3, 14)]])
     tensor([[0., 5.],
             [5., 0.]])
@@ -148,7 +152,8 @@ def exact_distance(a: DiagramBatch, b: DiagramBatch, metric: Metric) -> Tensor:
     # An infinite coordinate is the same at both ends of a move, or the move is to the diagonal.
     unpaired = (starts.isinf() != ends.isinf()).flatten(1).any(1)
     starts, ends = (torch.where(points.isinf(), 0, points) for points in (starts, ends))
-    between = ground_norm(*(starts - ends).unbind(-1), metric.internal_p)
+    dx, dy = (starts - ends).unbind(-1)
+    between = ground_norm(dx, dy, metric.internal_p)
     lengths = torch.where(
         (sources < 0) | (targets < 0), height(starts + ends, metric.internal_p), between
     )
@@ -247,8 +252,9 @@ def _fake_plans(*inputs: Any) -> tuple[Tensor, ...]:
 
 _plans_op = define_op(
     "exact_plans",
-    "(Tensor a, Tensor a_mask, Tensor? a_weights, Tensor b, Tensor b_mask, Tensor? b_weights, float p, "
-    "float internal_p, str essential, bool with_slopes) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    "(Tensor a, Tensor a_mask, Tensor? a_weights, Tensor b, Tensor b_mask, "
+    "Tensor? b_weights, float p, float internal_p, str essential, bool with_slopes) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     _plans,
     _fake_plans,
 )

@@ -28,6 +28,8 @@ class OTLoss(nn.Module):
         tol: As in `sinkhorn_divergence`.
         max_iter: As in `sinkhorn_divergence`.
 
+    >>> import torch
+    >>> import torch_epd as epd
     >>> points = torch.tensor([[0.0, 10.0]], requires_grad=True)
     >>> epd.OTLoss(root=False)(points, [(3, 14)]).backward()
     >>> points.grad

@@ -104,8 +104,8 @@ def _check_sizes(first: Diagrams, second: Diagrams, pairs: Sequence[tuple[int, i
     for i, j in pairs:
         if sizes[0][i] * sizes[1][j] > MOST_PAIRS:
             raise ValueError(
-                f"diagrams of {sizes[0][i]:,} and {sizes[1][j]:,} points are past the exact solver's "
-                f"limit of {MOST_PAIRS:,} pairs; shrink them with quantize_each or "
+                f"diagrams of {sizes[0][i]:,} and {sizes[1][j]:,} points are past the exact "
+                f"solver's limit of {MOST_PAIRS:,} pairs; shrink them with quantize_each or "
                 "EPDHistogram.measure, or use sinkhorn_divergence"
             )
 
@@ -120,7 +120,7 @@ def _solve_pair(solver: Solver, first: Diagrams, i: int, second: Diagrams, j: in
         staircases = pair_in_order(first.bars(i), second.bars(j), solver.rounding)
         if steps := [step for staircase in staircases for step in staircase if step.mass > 0]:
             columns = zip(moves[:4], zip(*steps, strict=True), strict=True)
-            moves = Moves(*(np.append(old, new) for old, new in columns), None)  # type: ignore[call-arg]
+            moves = Moves._make([*(np.append(old, new) for old, new in columns), None])
     if not solver.with_potentials or not 0 < (distance := distance_of(moves, solver.p)) < math.inf:
         return moves
 

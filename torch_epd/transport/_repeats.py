@@ -6,7 +6,7 @@ from ._measure import DIAGONAL, Measure, Plan
 
 
 def is_repetitive(measure: Measure) -> bool:
-    distinct_heights = np.count_nonzero(np.diff(measure.heights[measure.order])) + 1
+    distinct_heights = int(np.count_nonzero(np.diff(measure.heights[measure.order]))) + 1
     return 4 * distinct_heights < len(measure) and 4 * len(_groups(measure)[0]) < len(measure)
 
 

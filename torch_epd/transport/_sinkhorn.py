@@ -42,6 +42,7 @@ def sinkhorn_divergence(
         tol: Iterate until every point's mass in the plan is right to this relative error.
         max_iter: Stop after this many iterations, with a `RuntimeWarning`.
 
+    >>> import torch_epd as epd
     >>> epd.sinkhorn_divergence([(0, 10)], [(3, 14)], blur=0.01).round(decimals=2)
     tensor([25.])
     """
@@ -122,8 +123,8 @@ def _potentials(
     f, g = (torch.where(use_selves[:, None], *pair) for pair in zip(selves, (f, g), strict=True))
     if late := int((torch.maximum(error, torch.maximum(x_error, y_error)) > tol).sum()):
         warnings.warn(
-            f"Sinkhorn did not reach tol={tol:g} within {max_iter} iterations for {late} of {count} "
-            "pairs, whose values are too low; raise blur or max_iter, or use the exact distance",
+            f"Sinkhorn did not reach tol={tol:g} within {max_iter} iterations for {late} of "
+            f"{count} pairs, whose values are too low; raise blur or max_iter",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -7,7 +7,7 @@ from ..._jit import inner_kernel
 
 @inner_kernel
 def _bin(value: float, edges: np.ndarray, per_unit: float) -> np.uint64:
-    """The bin of a value within the range. Arithmetic gives a guess, and the edges the last word."""
+    """The bin of a value within the range. Arithmetic guesses, and the edges decide."""
     one, last = np.uint64(1), np.uint64(len(edges) - 2)  # Unsigned: no test for a negative index.
     index = min(np.uint64(np.int64((value - edges[0]) * per_unit)), last)
     while value < edges[index]:

@@ -64,7 +64,7 @@ def _first_live(flows: Flows, move: int) -> int:
 
 @inner_kernel
 def _forgive(rows: Party, root: int, reached: np.ndarray) -> bool:
-    """Write the root's mass off against the slack of the rows it competes with, if that covers it."""
+    """Write the root's mass off against the slack of its rivals, if that covers it."""
     slack = 0.0
     for i in reached:
         slack += rows.slack[i]

@@ -113,7 +113,7 @@ def cheapest(
     found: np.ndarray,
     values: np.ndarray,
 ) -> int:
-    """Fill `found` and `values`, in rising order, with the lowest values under `bound`; count them."""
+    """Fill `found` and `values`, rising, with the lowest values under `bound`; count them."""
     points, boxes = tree
     leaves, wanted, count = len(boxes) // 2, len(found), 0
     # Bit 0 of `pending` says that the node's sibling is still to visit, bit 1 its parent's, ...
@@ -181,7 +181,7 @@ def longest_shortest_move(
     length: Cost,
     level: float,
 ) -> float:
-    """The most that one point must move, or `level` if that is more. `order` is by falling height."""
+    """The most that one point must move, or `level` if more. `order` is by falling height."""
     bonuses = np.zeros(len(tree.points))
     ceilings, found, values = np.zeros(len(tree.boxes)), np.empty(1, np.int64), np.empty(1)
     for i in order:

@@ -1,0 +1,272 @@
+"""What every module must do to be at home in a model."""
+
+import copy
+import io
+import math
+import pickle
+
+import pytest
+import torch
+from torch import nn
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch._subclasses import FakeTensorMode
+from torch.testing import assert_close
+
+import torch_epd as epd
+from tests.reference import INF
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*passes no gradient")
+
+CODEBOOK = [(0.5, 2.0), (1.5, 2.5), (2.0, 4.5)]
+RANGE = ((0, 3), (0, 5))
+
+
+class Against(nn.Module):
+    """A loss as a one-input layer."""
+
+    def __init__(self, **options):
+        super().__init__()
+        self.loss = epd.OTLoss(reduction="none", **options)
+        self.register_buffer("target", torch.tensor([CODEBOOK]))
+
+    def forward(self, diagrams, mask=None):
+        return self.loss(epd.as_batch(diagrams, mask), self.target)
+
+
+def quantizer(kernel):
+    return lambda: epd.EPDQuantizer(3, init=CODEBOOK, kernel=kernel, learnable=kernel == "gaussian")
+
+
+def histogram(kernel):
+    return lambda: epd.EPDHistogram(
+        (3, 4), RANGE, kernel=kernel, persistence_power=1, reduction="none"
+    )
+
+
+LAYERS = {
+    **{
+        f"quantizer {kernel}": quantizer(kernel)
+        for kernel in ("hard", "softmin", "gaussian", "laplace")
+    },
+    **{f"histogram {kernel}": histogram(kernel) for kernel in ("hard", "linear", "gaussian")},
+    "exact loss": lambda: Against(essential="drop"),
+    "bottleneck loss": lambda: Against(p=INF),
+    "sinkhorn loss": lambda: Against(blur=0.5, tol=1e-7),
+}
+EXPORTABLE = [name for name in LAYERS if "loss" not in name]
+
+
+@pytest.fixture(params=LAYERS)
+def layer(request, device):
+    torch.compiler.reset()
+    return LAYERS[request.param]().to(device)
+
+
+def inputs(length=6, device="cpu", count=4):
+    """Points that half precision holds exactly, a mask with an empty diagram, and weights."""
+    generator = torch.Generator().manual_seed(length)
+    points = (torch.randint(1, 64, (count, length, 2), generator=generator) / 32).cumsum(-1)
+    mask = torch.arange(length) < torch.tensor([length, 2, 0, 4, 3][:count])[:, None]
+    weights = torch.randint(1, 64, (count, length), generator=generator) / 32
+    return points.to(device), mask.to(device), weights.to(device)
+
+
+def run(layer, points, mask, weights):
+    """The output, and the gradients of points and weights."""
+    points, weights = (x.detach().requires_grad_() for x in (points, weights))
+    output = layer(epd.DiagramBatch(points, mask, weights))
+    if output.requires_grad:
+        output.square().sum().backward()
+    return output.detach(), *(
+        torch.zeros_like(x) if x.grad is None else x.grad for x in (points, weights)
+    )
+
+
+@pytest.mark.parametrize("filler", [(50, 99), (math.nan, math.nan), (INF, -INF), (1, 2)])
+def test_padding_changes_nothing_and_gets_no_gradient(layer, filler, device, path):
+    points, mask, weights = inputs(device=device)
+    expected = run(layer, points, mask, weights)
+    pad = nn.functional.pad
+    mask = pad(mask, (2, 0))
+    points = torch.where(mask[..., None], pad(points, (0, 0, 2, 0)), points.new_tensor(filler))
+    output, *gradients = run(layer, points, mask, torch.where(mask, pad(weights, (2, 0)), math.nan))
+    assert_close((output, *(gradient[:, 2:] for gradient in gradients)), expected)
+    assert not any(gradient[~mask].any() for gradient in gradients)
+
+
+def test_infinite_bars_and_the_diagonal_carry_no_mass(layer, device):
+    extra = torch.tensor([[(1, 3), (0, INF), (-INF, 2), (INF, INF), (2, 2)]], device=device)
+    output, gradient, _ = run(layer, extra, None, torch.ones_like(extra[..., 0]))
+    assert_close(output, layer(extra[:, :1]))
+    assert not gradient[0, 1:].any()
+
+
+def test_every_form_of_input_and_every_kind_of_nothing(layer, device):
+    points, mask, _ = inputs(device=device)
+    expected = layer(points, mask)
+    assert_close(layer(epd.DiagramBatch(points, mask).unbind()), expected)
+    assert_close(layer((points, mask)), expected)
+    assert_close(layer(points[:, :0]), expected[[2] * 4])
+    assert layer(points[:0]).shape == expected[:0].shape
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+def test_dtypes(layer, dtype, device):
+    points, mask, weights = inputs(device=device)
+    expected = run(layer, points, mask, weights)[0].to(torch.promote_types(dtype, torch.float32))
+    for module in (layer, copy.deepcopy(layer).to(dtype)):
+        output, gradient, _ = run(module, points.to(dtype), mask, weights.to(dtype))
+        assert_close(output, expected, rtol=1e-5, atol=1e-5)
+        assert gradient.dtype == dtype
+        assert gradient.isfinite().all()
+    assert layer(epd.DiagramBatch(points.to(dtype), mask, weights.double())).dtype == torch.float64
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_autocast_changes_nothing(layer, dtype, device):
+    cast = torch.autocast(device.type, dtype)(layer)
+    assert_close(
+        run(cast, *inputs(device=device)), run(layer, *inputs(device=device)), rtol=0, atol=0
+    )
+
+
+def test_copies_and_checkpoints(layer, device, request):
+    file = io.BytesIO()
+    torch.save(layer.state_dict(), file)
+    file.seek(0)
+    with torch.device("meta"):
+        blank = LAYERS[request.node.callspec.params["layer"]]()
+    blank.to_empty(device=device).load_state_dict(torch.load(file, weights_only=True))
+    expected = run(layer, *inputs(device=device))
+    for twin in (
+        blank,
+        copy.deepcopy(layer),
+        pickle.loads(pickle.dumps(layer)),
+        layer.double().float(),
+    ):
+        assert_close(run(twin, *inputs(device=device)), expected, rtol=0, atol=0)
+    assert all(tensor.is_meta for tensor in layer.to("meta").state_dict().values())
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_modes_without_gradients(layer, mode, device):
+    points, mask, weights = inputs(device=device)
+    with mode():
+        output = layer(epd.DiagramBatch(points.clone().requires_grad_(), mask, weights))
+    assert not output.requires_grad
+    assert_close(output, run(layer, points, mask, weights)[0])
+
+
+def test_compiles_whole_and_once_for_all_lengths(layer, device):
+    counter = CompileCounterWithBackend("aot_eager")
+    compiled = torch.compile(layer, fullgraph=True, backend=counter)
+    for length in (6, 9, 17, 70):
+        assert_close(run(compiled, *inputs(length, device)), run(layer, *inputs(length, device)))
+    assert counter.frame_count <= 2  # The first length, then any length.
+
+    points, mask, _ = inputs(device=device)
+    points[1, 0, 0] = math.nan
+    output = compiled(points, mask).reshape(4, -1)
+    assert (
+        output.isnan().all(1).tolist()
+        == output.isnan().any(1).tolist()
+        == [False, True, False, False]
+    )
+
+
+def test_inductor(device):
+    layers = [
+        LAYERS[name]().to(device)
+        for name in ("quantizer hard", "quantizer gaussian", "histogram gaussian", "exact loss")
+    ]
+
+    def model(batch):
+        return torch.cat([layer(batch).flatten() for layer in layers])
+
+    data = inputs(device=device)
+    assert_close(
+        run(torch.compile(model, fullgraph=True), *data), run(model, *data), rtol=1e-4, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", EXPORTABLE)
+def test_exports_to_plain_torch(name, device):
+    layer = LAYERS[name]().to(device).eval()
+    sizes = {0: torch.export.Dim("count"), 1: torch.export.Dim("length")}
+    program = torch.export.export(layer, inputs(6, device)[:2], dynamic_shapes=(sizes, sizes))
+    assert "torch_epd" not in {
+        getattr(node.target, "namespace", "") for node in program.graph.nodes
+    }
+    points, mask, _ = inputs(11, device, count=5)
+    assert_close(program.module()(points, mask), layer(points, mask))
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_no_stray_cpu_tensor_and_no_host_sync(name):
+    expected = run(LAYERS[name](), *inputs())
+    layer = LAYERS[name]().to("meta")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        points, mask, weights = (torch.empty_like(x, device="meta") for x in inputs())
+        results = run(layer, points, mask, weights)
+        assert layer(points, mask).shape == expected[0].shape
+    assert [(x.shape, x.device.type) for x in results] == [(x.shape, "meta") for x in expected]
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_updates_make_no_host_sync(split):
+    with FakeTensorMode():
+        quantizer = epd.EPDQuantizer(3, init=torch.empty(3, 2, device="meta"))
+        optimizer = epd.CodebookOptimizer(quantizer, split=split)
+        running = epd.EPDHistogram(3, RANGE, device="meta")
+        for length in (5, 8):
+            points = torch.empty(4, length, 2, device="meta")
+            quantizer(points)
+            optimizer.observe(points[:2])
+            optimizer.step()
+            running.update(points)
+        results = running.compute(), quantizer.distortion(points), quantizer.measure().points
+        results += epd.empirical_epd(points).weights, epd.total_persistence(points)
+    assert {result.device.type for result in results} == {"meta"}
+    assert optimizer.state[quantizer.codebook]["step"] == 2
+
+
+def test_a_nan_that_cannot_be_checked_shows_but_never_reaches_the_state(monkeypatch):
+    batch = epd.as_batch([[(0, 4)], [(0, 6), (0, 7)]])
+    batch.points[1, 1, 0] = math.nan
+    monkeypatch.setattr("torch_epd.batch._convert.check_on_host", lambda _: None)
+    running = epd.EPDHistogram(2, RANGE)
+    running.update(batch)
+    assert running.compute().isnan().all()
+    assert running.state_dict()["total"].sum() == 1
+
+    quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+    optimizer = epd.CodebookOptimizer(quantizer)
+    assert torch.compile(quantizer, fullgraph=True, backend="aot_eager")(
+        batch
+    ).isnan().tolist() == [[False], [True]]
+    with pytest.warns(RuntimeWarning, match="1 diagrams with a NaN"):
+        optimizer.step()
+    assert quantizer.codebook.tolist() == [[0, 4]]
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_a_compiled_quantizer_seeds_and_feeds_its_optimizer(backend, device):
+    torch.compiler.reset()
+
+    def train(wrap):
+        quantizer = epd.EPDQuantizer(3, kernel="gaussian", seed=0, device=device)
+        optimizer, model, outputs = epd.CodebookOptimizer(quantizer), wrap(quantizer), []
+        for _ in range(3):
+            outputs += [model(*inputs(length, device)[:2]) for length in (6, 7, 8, 9)]
+            optimizer.step()
+        return outputs, quantizer.state_dict()
+
+    assert_close(
+        train(lambda m: torch.compile(m, fullgraph=True, backend=backend)), train(lambda m: m)
+    )
+
+
+@pytest.mark.parametrize("name", EXPORTABLE)
+def test_vmap(name):
+    layer, (points, mask, _) = LAYERS[name](), inputs()
+    assert_close(torch.vmap(layer)(points, mask)[:, 0], layer(points, mask))

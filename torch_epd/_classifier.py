@@ -1,0 +1,112 @@
+"""The classifier of the paper's last appendix."""
+
+import inspect
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from .batch import as_batch
+from .batch._support import output_dtype, support
+from .quantization import EPDQuantizer
+from .transport import pairwise_ot
+
+
+class NearestEPDClassifier:
+    """Sum up each class by a quantized EPD, and predict the class that is nearest in OT_p.
+
+    It follows scikit-learn's estimator protocol without needing scikit-learn. The arguments are
+    those of `EPDQuantizer` and its `fit`; `diagonal=False` gives the paper's W_2 classifier.
+
+    Attributes:
+        classes_: The sorted labels.
+        measures_: A weighted `DiagramBatch` with each class's quantized EPD.
+
+    >>> import torch_epd as epd
+    >>> diagrams = [[(0, 4)], [(0, 5)], [(3, 9), (4, 8)], [(3, 8), (4, 9)]]
+    >>> model = epd.NearestEPDClassifier(k=1).fit(diagrams, ["one", "one", "two", "two"])
+    >>> model.predict([[(0, 3)], [(3, 7), (5, 9)]]).tolist()
+    ['one', 'two']
+    """
+
+    def __init__(
+        self,
+        k: int = 2,
+        p: float = 2.0,
+        *,
+        diagonal: bool = True,
+        init: str = "spread",
+        batch_size: int = 10,
+        refine: int = 20,
+        seed: int | None = None,
+    ) -> None:
+        self.k, self.p, self.diagonal, self.init = k, p, diagonal, init
+        self.batch_size, self.refine, self.seed = batch_size, refine, seed
+
+    def fit(self, diagrams: Any, labels: Any) -> Self:
+        """Quantize the EPD of each class. One with no points gets the empty measure."""
+        batch = as_batch(diagrams).detach()
+        classes, indices = np.unique(_as_labels(labels, len(batch)), return_inverse=True)
+        measures = []
+        for index in range(len(classes)):
+            members = batch[np.flatnonzero(indices == index)]
+            quantizer = EPDQuantizer(
+                self.k,
+                self.p,
+                diagonal=self.diagonal,
+                init=self.init,
+                seed=self.seed,
+                sync=False,
+                device=batch.device,
+                dtype=output_dtype(batch),
+            )
+            if support(members).masses.any():
+                members = quantizer.fit(
+                    members, batch_size=self.batch_size, refine=self.refine
+                ).measure()
+            measures.append(members[0])
+        self.classes_, self.measures_ = classes, as_batch(measures)
+        return self
+
+    def predict(self, diagrams: Any) -> np.ndarray:
+        """The label of each diagram's nearest class."""
+        if not hasattr(self, "classes_"):
+            raise RuntimeError("the classifier is not fitted: call fit(diagrams, labels) first")
+        batch = as_batch(diagrams).detach()
+        distances = pairwise_ot(batch, self.measures_.to(batch.device), self.p)
+        return self.classes_[distances.argmin(1).numpy(force=True)]
+
+    def score(self, diagrams: Any, labels: Any) -> float:
+        """The share of diagrams whose label is predicted."""
+        batch = as_batch(diagrams)
+        return float(np.mean(_as_labels(labels, len(batch)) == self.predict(batch)))
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change some of the constructor's arguments."""
+        if unknown := params.keys() - self.get_params().keys():
+            raise ValueError(f"NearestEPDClassifier has no parameter {min(unknown)!r}")
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        return f"NearestEPDClassifier(k={self.k}, p={self.p})"
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import ClassifierTags, Tags, TargetTags
+
+        return Tags("classifier", TargetTags(required=True), classifier_tags=ClassifierTags())
+
+
+def _as_labels(labels: Any, count: int) -> np.ndarray:
+    array = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels)
+    if array.shape != (count,) or count == 0:
+        raise ValueError(
+            f"{count} diagrams need as many labels, and at least one; got shape {array.shape}"
+        )
+    if array.dtype.kind == "f" and np.isnan(array).any():
+        raise ValueError(f"the label of diagram {np.isnan(array).argmax()} is NaN")
+    return array

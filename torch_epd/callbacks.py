@@ -1,0 +1,214 @@
+"""Callbacks for any training loop: call `on_batch_end` and `on_epoch_end` where they belong.
+
+`torch_epd.lightning` has the same two as Lightning callbacks.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from . import _checks, plot
+from ._distributed import Ranks
+from .batch import DiagramBatch, as_batch
+from .batch._diagram_batch import assemble
+from .batch._support import without_faults
+from .quantization import CodebookOptimizer, EPDQuantizer
+from .quantization._summary import Summary
+from .transport import ot_distance
+
+__all__ = ["CodebookStep", "EPDMonitor"]
+
+_Log = Callable[[str, Any, int], object]
+
+
+class CodebookStep:
+    """Step the codebook of every `EPDQuantizer` in a model, except those that gradients train.
+
+    Args:
+        model: A quantizer, or a module that holds some.
+        lr: As for `CodebookOptimizer`.
+        split: As for `CodebookOptimizer`.
+        reseed_after: As for `CodebookOptimizer`.
+
+    Attributes:
+        optimizers: The `CodebookOptimizer` of each quantizer, by its name in the model.
+
+    >>> import torch
+    >>> import torch_epd as epd
+    >>> model = torch.nn.Sequential(epd.EPDQuantizer(1, init=[(0, 5)]), torch.nn.Linear(1, 2))
+    >>> callback = epd.callbacks.CodebookStep(model)
+    >>> logits = model([(0, 4)])
+    >>> callback.on_batch_end()
+    >>> model[0].codebook.tolist()
+    [[0.0, 4.0]]
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        lr: float = 1.0,
+        *,
+        split: bool = False,
+        reseed_after: int | None = None,
+    ) -> None:
+        self.optimizers = {
+            name: CodebookOptimizer(module, lr, split=split, reseed_after=reseed_after)
+            for name, module in model.named_modules()
+            if isinstance(module, EPDQuantizer) and not module.codebook.requires_grad
+        }
+        if not self.optimizers:
+            raise ValueError(f"{type(model).__name__} holds no EPDQuantizer with learnable=False")
+
+    def on_batch_end(self) -> None:
+        """Apply one U_p update, from the diagrams seen since the last."""
+        for optimizer in self.optimizers.values():
+            optimizer.step()
+
+    def on_epoch_end(self) -> None:
+        """Step on any diagrams that are left over."""
+        self.on_batch_end()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The optimizers' states, in the model's order."""
+        return {"optimizers": [optimizer.state_dict() for optimizer in self.optimizers.values()]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume."""
+        states = state_dict["optimizers"]
+        if len(states) != len(self.optimizers):
+            raise ValueError(
+                f"the state is of {len(states)} quantizers, not {len(self.optimizers)}"
+            )
+        for optimizer, state in zip(self.optimizers.values(), states, strict=True):
+            optimizer.load_state_dict(state)
+
+
+class EPDMonitor:
+    """Watch the EPD of the diagrams that pass through a layer in training mode.
+
+    Each epoch gives `distortion`, `mass/j` for each cell, `empty_cells` and, from the second on,
+    `drift`: the OT_p from the last epoch's EPD, with each cell's mass put at its mean. They are
+    reduced across ranks, and logged by rank 0.
+
+    Args:
+        layer: An `EPDQuantizer`, whose cells are then used, or any other module.
+        k: The size of the codebook that the monitor keeps for any other module.
+        watch: Whether the diagrams are the layer's `"input"` or its `"output"`.
+        name: The prefix of what is logged.
+        log_scalar: Called as `(name, value, epoch)`, like `SummaryWriter.add_scalar`.
+        log_figure: Called as `(name, figure, epoch)`, like `SummaryWriter.add_figure`.
+        sync: Whether to reduce across ranks, for any other module. A quantizer has its own say.
+
+    >>> import torch_epd as epd
+    >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+    >>> monitor = epd.callbacks.EPDMonitor(quantizer)
+    >>> features = quantizer([(0, 4)])
+    >>> monitor.on_batch_end()
+    >>> monitor.on_epoch_end()
+    {'epd/distortion': 1.0, 'epd/empty_cells': 0.0, 'epd/mass/0': 1.0}
+    """
+
+    def __init__(
+        self,
+        layer: nn.Module,
+        *,
+        k: int = 8,
+        watch: str = "input",
+        name: str = "epd",
+        log_scalar: _Log | None = None,
+        log_figure: _Log | None = None,
+        sync: bool = True,
+    ) -> None:
+        self._watch = _checks.choice("watch", watch, ("input", "output"))
+        self._name, self._log_scalar, self._log_figure = name, log_scalar, log_figure
+        self._own_optimizer = None
+        if isinstance(layer, EPDQuantizer):
+            if watch == "output":
+                raise ValueError("a quantizer's output is features; watch its input")
+            self._quantizer = layer
+        else:
+            self._quantizer = EPDQuantizer(k, seed=0, sync=sync)
+            self._own_optimizer = CodebookOptimizer(self._quantizer, reseed_after=10)
+        self._summary, self._epoch = Summary(self._quantizer), 0
+        self._previous: DiagramBatch | None = None
+        self._latest: DiagramBatch | None = None
+        self._waiting: list[DiagramBatch] = []
+        self._hook = layer.register_forward_hook(self._record, with_kwargs=True)
+
+    def on_batch_end(self) -> None:
+        """Add the diagrams seen since the last call to the epoch's sums, and let go of them."""
+        if self._own_optimizer:
+            for batch in self._waiting:
+                self._quantizer.to(batch.device)
+                self._own_optimizer.observe(batch)
+            self._own_optimizer.step()
+        for batch in self._waiting:
+            self._summary.add(batch)
+            self._latest = batch
+        self._waiting = []
+
+    def on_epoch_end(self) -> dict[str, float]:
+        """Log and return the epoch's scalars, which are none if no diagram came."""
+        self.on_batch_end()
+        scalars, ranks = {}, Ranks.current(self._quantizer.sync)
+        if result := self._summary.finish(ranks):
+            distortion, measure, masses = result
+            scalars = {"distortion": distortion, "empty_cells": float(masses.count(0))}
+            scalars |= {f"mass/{j}": mass for j, mass in enumerate(masses)}
+            if self._previous is not None:
+                scalars["drift"] = float(ot_distance(self._previous, measure, self._quantizer.p))
+            self._previous = measure
+        scalars = {f"{self._name}/{key}": value for key, value in scalars.items()}
+        if scalars and ranks.rank == 0:
+            self._log(scalars)
+        self._epoch += 1
+        return scalars
+
+    def state_dict(self) -> dict[str, Any]:
+        """The epoch, its sums so far and the last epoch's EPD. Take it after `on_batch_end`."""
+        previous = (
+            None if self._previous is None else [self._previous.points, self._previous.weights]
+        )
+        state = {"epoch": self._epoch, "summary": self._summary.state_dict(), "previous": previous}
+        if self._own_optimizer:
+            state["quantizer"] = self._quantizer.state_dict()
+            state["optimizer"] = self._own_optimizer.state_dict()
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume."""
+        if self._own_optimizer:
+            self._quantizer.load_state_dict(state_dict["quantizer"])
+            self._own_optimizer.load_state_dict(state_dict["optimizer"])
+        self._summary.load_state_dict(state_dict["summary"])
+        self._epoch, previous = state_dict["epoch"], state_dict["previous"]
+        self._previous = previous and DiagramBatch(previous[0].cpu(), weights=previous[1])
+
+    def close(self) -> None:
+        """Take the monitor off its layer."""
+        self._hook.remove()
+
+    def _record(
+        self, layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any
+    ) -> None:
+        if not layer.training:
+            return
+        inputs = (output,) if self._watch == "output" else (*args, *kwargs.values())
+        masks = [x for x in inputs[1:2] if isinstance(x, Tensor) and x.dtype == torch.bool]
+        batch = as_batch(inputs[0], *masks).detach()
+        weights = None if batch.weights is None else batch.weights.clone()
+        self._waiting.append(assemble(batch.points.clone(), batch.mask.clone(), weights))
+
+    def _log(self, scalars: dict[str, float]) -> None:
+        if self._log_scalar:
+            for key, value in scalars.items():
+                self._log_scalar(key, value, self._epoch)
+        if self._log_figure and self._quantizer.seeded.any():
+            from matplotlib.figure import Figure
+
+            figure = Figure((5, 5), layout="constrained")
+            sound = None if self._latest is None else without_faults(self._latest)[0]
+            plot.codebook(self._quantizer, sound, ax=figure.subplots())
+            self._log_figure(f"{self._name}/codebook", figure, self._epoch)

@@ -1,0 +1,154 @@
+"""The callbacks of `torch_epd.callbacks` for Lightning. Their state goes in its checkpoints."""
+
+from typing import Any
+
+from . import callbacks
+
+try:
+    from lightning.pytorch import Callback, LightningModule, Trainer
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "torch_epd.lightning needs Lightning: run `pip install lightning`, or install torch_epd "
+        "with its [lightning] extra",
+        name=error.name,
+    ) from error
+
+__all__ = ["CodebookStep", "EPDMonitor"]
+
+
+class _Wrapper(Callback):
+    """Holds a plain callback while a fit runs, and only its state in between."""
+
+    def __init__(self, layer: str) -> None:
+        self._layer = layer
+        self._inner: Any = None
+        self._saved: dict[str, Any] = {}
+
+    @property
+    def state_key(self) -> str:
+        return f"torch_epd.{type(self).__name__}({self._layer})"
+
+    def _build(self, trainer: Trainer, layer: Any) -> Any:
+        raise NotImplementedError
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        try:
+            layer = pl_module.get_submodule(self._layer)
+        except AttributeError as error:
+            raise ValueError(f"the model has no layer named {self._layer!r}: {error}") from None
+        self._inner = self._build(trainer, layer)
+        self.load_state_dict(self._saved)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._release()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._release()
+
+    def _release(self) -> None:
+        self._saved, self._inner = self.state_dict(), None
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._saved if self._inner is None else self._inner.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._saved = state_dict
+        if state_dict and self._inner is not None:
+            self._inner.load_state_dict(state_dict)
+
+
+class CodebookStep(_Wrapper):
+    """Step codebooks by U_p whenever Lightning steps its optimizers, so accumulation counts.
+
+    Args:
+        layer: The dotted name of a quantizer, or of a part that holds some; by default the model.
+        lr: As for `CodebookOptimizer`.
+        split: As for `CodebookOptimizer`.
+        reseed_after: As for `CodebookOptimizer`.
+
+    >>> from torch_epd.lightning import CodebookStep
+    >>> CodebookStep("quantizer", reseed_after=20).state_key
+    'torch_epd.CodebookStep(quantizer)'
+    """
+
+    def __init__(
+        self,
+        layer: str = "",
+        lr: float = 1.0,
+        *,
+        split: bool = False,
+        reseed_after: int | None = None,
+    ) -> None:
+        super().__init__(layer)
+        self._lr, self._split, self._reseed_after = lr, split, reseed_after
+
+    def _build(self, trainer: Trainer, layer: Any) -> callbacks.CodebookStep:
+        return callbacks.CodebookStep(
+            layer, self._lr, split=self._split, reseed_after=self._reseed_after
+        )
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if (batch_idx + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch:
+            self._inner.on_batch_end()
+
+
+class EPDMonitor(_Wrapper):
+    """Log the scalars of `torch_epd.callbacks.EPDMonitor` at the end of each training epoch.
+
+    Pictures go to the loggers that take them, such as TensorBoard's and Weights & Biases'.
+
+    Args:
+        layer: The dotted name of the layer to watch.
+        k: The size of the monitor's own codebook, if the layer is no quantizer.
+        watch: Whether the diagrams are the layer's `"input"` or its `"output"`.
+        name: The prefix of what is logged.
+
+    >>> from torch_epd.lightning import EPDMonitor
+    >>> EPDMonitor("quantizer").state_key
+    'torch_epd.EPDMonitor(quantizer)'
+    """
+
+    def __init__(self, layer: str, *, k: int = 8, watch: str = "input", name: str = "epd") -> None:
+        super().__init__(layer)
+        self._k, self._watch, self._name = k, watch, name
+
+    def _build(self, trainer: Trainer, layer: Any) -> callbacks.EPDMonitor:
+        loggers: list[Any] = [logger for logger in trainer.loggers if _takes_pictures(logger)]
+
+        def log_figure(name: str, figure: Any, epoch: int) -> None:
+            for logger in loggers:
+                if hasattr(logger, "log_image"):
+                    logger.log_image(name, [figure], step=trainer.global_step)
+                else:
+                    logger.experiment.add_figure(name, figure, trainer.global_step)
+
+        return callbacks.EPDMonitor(
+            layer,
+            k=self._k,
+            watch=self._watch,
+            name=self._name,
+            log_figure=log_figure if loggers else None,
+        )
+
+    def _release(self) -> None:
+        if self._inner is not None:
+            self._inner.close()
+        super()._release()
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._inner.on_batch_end()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        pl_module.log_dict(self._inner.on_epoch_end(), sync_dist=True)
+
+
+def _takes_pictures(logger: Any) -> bool:
+    return hasattr(logger, "log_image") or hasattr(
+        getattr(logger, "experiment", None), "add_figure"
+    )

@@ -1,0 +1,211 @@
+"""Pictures of diagrams, codebooks, matchings and histograms.
+
+Each function draws on `ax`, or on a new pyplot figure, and returns the axes. Infinite bars are
+not drawn.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from ._runtime import to_numpy
+from .batch import as_batch
+from .batch._source import Source
+from .batch._support import support
+from .batch._values import as_floats
+from .estimation import EPDHistogram
+from .quantization import EPDQuantizer
+from .transport import ot_plan
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["codebook", "diagrams", "histogram", "matching"]
+
+_MOST_POINTS = 200_000
+
+
+def diagrams(diagrams: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Scatter the points of diagrams, or of a stream of them; a sample if there are very many.
+
+    >>> import torch_epd as epd
+    >>> epd.plot.diagrams([[(0, 1)], [(0, 2), (1, 3)]]).get_xlabel()
+    'birth'
+    """
+    ax, points = _axes(ax), _sample(diagrams)
+    _scatter(ax, points)
+    _frame(ax, points)
+    return ax
+
+
+def codebook(quantizer: EPDQuantizer, diagrams: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the centroids, labelled with their masses, and their cells, over any diagrams.
+
+    The diagonal's cell is left white. Its borders with the others are parabolas.
+
+    >>> import torch_epd as epd
+    >>> data = [[(0, 4), (5, 9), (2, 2.1)], [(0, 6)]]
+    >>> len(epd.plot.codebook(epd.EPDQuantizer(2).fit(data), data).patches)
+    2
+    """
+    measure = quantizer.measure()
+    centroids = to_numpy(measure.points[measure.mask].cpu().double())
+    masses = quantizer.masses[measure.mask[0]].tolist()
+    ax, points = _axes(ax), _sample([] if diagrams is None else diagrams)
+    reach = 4 * _frame(ax, np.concatenate([points, centroids]))
+    for j, centroid in enumerate(centroids):
+        outline = _cell_outline(centroids, j, quantizer.diagonal, reach)
+        ax.fill(*outline.T, facecolor=(f"C{j}", 0.18), edgecolor="0.35", linewidth=0.8)
+        if len(centroids) <= 20:
+            label = f"{masses[j]:.3g}" if masses[j] < 1000 else f"{masses[j]:.0f}"
+            ax.annotate(label, tuple(centroid), (7, 4), textcoords="offset points")
+    _scatter(ax, points)
+    colours = [f"C{j}" for j in range(len(centroids))]
+    ax.scatter(
+        centroids[:, 0], centroids[:, 1], s=55, c=colours, marker="D", edgecolors="black", zorder=3
+    )
+    return ax
+
+
+def matching(
+    a: Any, b: Any, p: float = 2.0, *, internal_p: float = 2.0, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw two diagrams or measures and an optimal OT_p plan between them.
+
+    >>> import torch_epd as epd
+    >>> epd.plot.matching([(0, 8), (3, 4)], [(1, 8)]).collections[0].get_segments()[0].tolist()
+    [[0.0, 8.0], [1.0, 8.0]]
+    """
+    from matplotlib.collections import LineCollection
+
+    sides = as_batch(a, device="cpu"), as_batch(b, device="cpu")
+    if len(sides[0]) != 1 or len(sides[1]) != 1:
+        raise ValueError(f"a matching is of two diagrams, got {len(sides[0])} and {len(sides[1])}")
+    plan = ot_plan(*sides, p, internal_p=internal_p)
+    slots = plan.source.numpy(), plan.target.numpy()
+    # Index −1 finds the row that is appended here.
+    starts, ends = (
+        np.append(to_numpy(side.points[0].double()), [(0, 0)], 0)[rows]
+        for side, rows in zip(sides, slots, strict=True)
+    )
+    starts = np.where(slots[0][:, None] < 0, ends.mean(1, keepdims=True), starts)
+    ends = np.where(slots[1][:, None] < 0, starts.mean(1, keepdims=True), ends)
+
+    ax, masses = _axes(ax), plan.mass.numpy()
+    widths = 0.2 + masses / masses.max(initial=1e-30)
+    ax.add_collection(
+        LineCollection(list(np.stack([starts, ends], 1)), colors="0.45", linewidths=widths)
+    )
+    for name, marker, points, rows in (("a", "o", starts, slots[0]), ("b", "s", ends, slots[1])):
+        ax.scatter(
+            points[rows >= 0, 0],
+            points[rows >= 0, 1],
+            s=22 if len(rows) < 500 else 5,
+            marker=marker,
+            label=name,
+            zorder=3,
+        )
+    ax.legend(loc="lower right")
+    _frame(ax, np.concatenate([starts, ends]))
+    return ax
+
+
+def histogram(
+    layer: EPDHistogram, values: Any = None, *, log: bool = False, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw (H, W) `values` on the layer's grid; by default its running EPD.
+
+    With `log`, colours span six decades, which shows a few loops beside thousands of small ones.
+
+    >>> import torch_epd as epd
+    >>> layer = epd.EPDHistogram(4, ((0, 4), (0, 4)), axes="birth-persistence")
+    >>> epd.plot.histogram(layer, layer([(1, 3)])).get_ylabel()
+    'persistence'
+    """
+    from matplotlib.colors import LogNorm
+
+    masses = to_numpy(
+        as_floats(layer.compute() if values is None else values, "values").cpu().double()
+    )
+    if masses.shape != layer.bins:
+        raise ValueError(f"values must have the layer's shape {layer.bins}, got {masses.shape}")
+    ax, norm = _axes(ax), None
+    if log and (top := masses.max()) > 0:
+        norm = LogNorm(max(masses[masses > 0].min(), 1e-6 * top), top)
+    edges = to_numpy(layer.birth_edges), to_numpy(layer.death_edges)
+    mesh = ax.pcolormesh(*edges, masses.T, norm=norm, cmap="viridis")
+    ax.figure.colorbar(mesh, ax=ax, label="mass")
+    if layer.axes == "birth-death":
+        ax.axline((edges[0][0], edges[0][0]), slope=1, color="0.6", linewidth=0.8)
+    ax.set(xlabel="birth", ylabel=layer.axes.removeprefix("birth-"))
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(5.5, 5.5), layout="constrained")[1]
+
+
+def _scatter(ax: "Axes", points: np.ndarray) -> None:
+    size, alpha = (16, 0.8) if len(points) < 2000 else (4, 0.4)
+    ax.scatter(
+        points[:, 0],
+        points[:, 1],
+        s=size,
+        c="0.15",
+        alpha=alpha,
+        linewidths=0,
+        rasterized=True,
+        zorder=2,
+    )
+
+
+def _frame(ax: "Axes", points: np.ndarray) -> float:
+    """Show the points in a square on the diagonal, and return its side."""
+    low, high = (points.min(), points.max()) if len(points) else (0.0, 1.0)
+    margin = 0.06 * (high - low) or 1.0
+    limits = low - margin, high + margin
+    ax.plot(limits, limits, color="black", linewidth=1)
+    ax.set(xlim=limits, ylim=limits, xlabel="birth", ylabel="death", aspect="equal")
+    return float(limits[1] - limits[0])
+
+
+def _cell_outline(centroids: np.ndarray, j: int, diagonal: bool, reach: float) -> np.ndarray:
+    """A cell is convex, so a ray from its centroid leaves it once, at a bisector or a parabola."""
+    angles = np.linspace(0, 2 * math.pi, 4096)
+    rays = np.stack([np.cos(angles), np.sin(angles)], 1)
+    gaps = centroids - centroids[j]
+    approach = rays @ gaps.T
+    lengths = np.full(approach.shape, reach)
+    np.divide((gaps**2).sum(1), 2 * approach, out=lengths, where=approach > 0)
+    radii = np.minimum(lengths.min(1), reach)
+    if diagonal:
+        height = (centroids[j, 1] - centroids[j, 0]) / math.sqrt(2)
+        climb = np.sign(height) * (rays[:, 1] - rays[:, 0]) / math.sqrt(2)
+        radii = np.minimum(radii, abs(height) / np.maximum(1 - climb, 1e-12))
+    return centroids[j] + radii[:, None] * rays
+
+
+def _sample(data: Any) -> np.ndarray:
+    """The points with mass or, of very many, the highest ones and an even draw of all."""
+    most = _MOST_POINTS
+    random = np.random.default_rng(0)
+    points, lots = np.empty((0, 2)), np.empty(0)
+    for chunk in Source(data, torch.device("cpu")).chunks():
+        measure = support(chunk.pooled(), torch.float64)
+        new = measure.points[measure.masses > 0].numpy()
+        points, lots = (
+            np.concatenate([points, new]),
+            np.concatenate([lots, random.random(len(new))]),
+        )
+        if len(points) > most:
+            highest = np.argpartition(-np.abs(points[:, 1] - points[:, 0]), most // 2)[: most // 2]
+            kept = np.union1d(highest, np.argpartition(lots, most // 2)[: most // 2])
+            points, lots = points[kept], lots[kept]
+    return points

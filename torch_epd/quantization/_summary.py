@@ -1,0 +1,64 @@
+"""How a codebook, which may be moving, fits a run of batches. It keeps O(k) numbers."""
+
+import torch
+from torch import Tensor
+
+from .._distributed import Ranks
+from .._geometry import weighted_norm
+from .._runtime import widest_dtype
+from ..batch import DiagramBatch
+from ..batch._support import without_faults
+from ._cells import cell_sums, is_seeded
+from ._distortion import distortion
+from ._quantizer import EPDQuantizer
+
+
+class Summary:
+    def __init__(self, quantizer: EPDQuantizer) -> None:
+        self._quantizer = quantizer
+        self._state: dict[str, Tensor] = {}
+
+    def _totals(self) -> dict[str, Tensor]:
+        device = self._quantizer.codebook.device
+        if not self._state:
+            zero = torch.zeros((), device=device, dtype=widest_dtype(device))
+            self._state = {
+                "count": zero,
+                "norm": zero,
+                "sums": zero.new_zeros(self._quantizer.k, 3),
+            }
+        return {key: value.to(device) for key, value in self._state.items()}
+
+    @torch.no_grad()
+    def add(self, batch: DiagramBatch) -> None:
+        quantizer, totals = self._quantizer, self._totals()
+        centroids = quantizer._snapshot().to(totals["norm"].dtype)
+        sums = cell_sums(without_faults(batch)[0], centroids[None], quantizer.diagonal).sum(0)
+        # Moments about the origin, as the centroids will move.
+        sums[:, 1:] += sums[:, :1] * torch.where(is_seeded(centroids)[:, None], centroids, 0)
+        norms = torch.stack(
+            [totals["norm"], distortion(batch, centroids, quantizer.p, quantizer.diagonal, 1)]
+        )
+        self._state = {
+            "count": totals["count"] + len(batch),
+            "norm": weighted_norm(norms, torch.ones_like(norms), quantizer.p),
+            "sums": totals["sums"] + sums,
+        }
+
+    def finish(self, ranks: Ranks) -> tuple[float, DiagramBatch, list[float]] | None:
+        """The distortion, the cells' means with their masses, and those masses. Starts anew."""
+        totals, p, self._state = self._totals(), self._quantizer.p, {}
+        count, sums = float(ranks.reduce(totals["count"])), ranks.reduce(totals["sums"]).cpu()
+        norms = ranks.stack(totals["norm"])
+        if count == 0:
+            return None
+        masses = sums[:, 0] / count
+        means = torch.where(sums[:, :1] > 0, sums[:, 1:] / sums[:, :1], 0)
+        value = float(weighted_norm(norms, torch.full_like(norms, 1 / count), p))
+        return value, DiagramBatch(means[None], weights=masses[None]), masses.tolist()
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return dict(self._state)
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        self._state = dict(state)
