@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -47,6 +49,6 @@ def test_orbits_follow_the_map():
     clouds, labels = epd.datasets.orbit_clouds(2, points=4, seed=0)
     assert labels.tolist() == [0, 1, 2, 3, 4] * 2
     for cloud, r in zip(clouds.tolist(), [2.5, 3.5, 4.0, 4.1, 4.3] * 2, strict=True):
-        for (x, y), following in zip(cloud, cloud[1:], strict=False):
+        for (x, y), following in pairwise(cloud):
             x = (x + r * y * (1 - y)) % 1
             assert following == pytest.approx([x, (y + r * x * (1 - x)) % 1], abs=1e-5)

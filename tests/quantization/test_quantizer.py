@@ -83,7 +83,7 @@ def test_units_do_not_matter(kernel, unit):
 @pytest.mark.parametrize("kernel", SMOOTH)
 def test_gradients_of_everything(kernel, small_chunks):
     quantizer = epd.EPDQuantizer(
-        3, init=CODEBOOK + [[0, 0], [0.1, 0], [0, 0]], kernel=kernel, learnable=True
+        3, init=CODEBOOK * [[1], [1.1], [1]], kernel=kernel, learnable=True
     )
     batch = epd.as_batch(random_diagrams(2, most=40))
 

@@ -1,5 +1,7 @@
 """One battery over every exact method, against dense POT, GUDHI and linear programming."""
 
+from itertools import permutations
+
 import gudhi
 import numpy as np
 import pytest
@@ -58,7 +60,7 @@ def test_finite_p_equals_dense_pot(shape, method):
             )
 
 
-@pytest.mark.parametrize("shape", SHAPES[:4] + ["far"])
+@pytest.mark.parametrize("shape", [*SHAPES[:4], "far"])
 def test_bottleneck_equals_gudhi(shape, method):
     rng = np.random.default_rng(1)
     for sizes in [(1, 9), (40, 40), (70, 55), (300, 300)]:
@@ -131,8 +133,6 @@ def test_huge_bars_do_not_swamp_small_ones(huge, p, method):
 @pytest.mark.parametrize("p", [20, 300, 1e4])
 @pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
 def test_large_p_and_extreme_units(p, unit, method):
-    from itertools import permutations
-
     rng = np.random.default_rng(5)
     x = random_diagram(rng, 6) + np.array([0, 9])
     y = x[::-1] + rng.normal(size=(6, 2)) * 0.7

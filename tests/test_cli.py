@@ -1,0 +1,130 @@
+import math
+import shlex
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+
+import torch_epd as epd
+from tests import reference
+from tests.processes import python
+from tests.reference import random_diagrams
+from torch_epd import _progress
+from torch_epd.cli import main
+
+DIAGRAMS = random_diagrams(300, most=6)
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "many").mkdir()
+    for index, diagram in enumerate(DIAGRAMS):
+        np.savetxt(f"many/{index}.txt", diagram)
+    texts = {
+        "a.txt": "0 10\n1 inf\n",
+        "b.csv": "death,birth\n14,3\ninf,3\n",
+        "three.txt": "0 1 2\n",
+        "mixed.pers": "0 0 1\n1 1 3\n",
+        "bad.txt": "0 1\n0 x\n",
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+
+
+@pytest.fixture
+def run(capsys):
+    def run(command):
+        assert main(shlex.split(command)) == 0
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_quantize(run, tmp_path):
+    (tmp_path / "printed.txt").write_text(
+        output := run("quantize many -k 2 --init persistence --refine 0 -o out.csv --plot out.png")
+    )
+    first = DIAGRAMS[0]
+    expected = reference.algorithm_1(
+        DIAGRAMS, first[np.argsort(first[:, 0] - first[:, 1])[:2]], 2, 10
+    )
+    masses = np.bincount(reference.cells(np.concatenate(DIAGRAMS), expected) + 1)[1:] / 300
+    result = epd.read_diagrams(["out.csv", "printed.txt"])
+    assert_allclose(result.points, [expected] * 2, rtol=1e-9)
+    assert_allclose(result.weights, [masses] * 2, rtol=1e-9)
+    assert float(output.split()[-1]) == pytest.approx(reference.distortion(DIAGRAMS, expected, 2))
+    assert imread("out.png").std() > 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        ("a.txt b.csv --plot m.png", [5]),
+        ("a.txt b.csv -p inf --internal-p inf", [4]),
+        ("a.txt b.csv -p 1 --essential match", [7]),
+        ("a.txt b.csv -p 1 --max-death 99", [7]),
+        ("a.txt b.csv --blur 0.001", [5]),
+        ("three.txt mixed.pers --dim 1 --columns dim,birth,death", [math.sqrt(2)]),
+        (
+            "'many/?.txt' many/0.txt",
+            [reference.ot_distance(d, DIAGRAMS[0], 2) for d in DIAGRAMS[:10]],
+        ),
+    ],
+)
+def test_distance(arguments, expected, run):
+    assert_allclose(
+        list(map(float, run(f"distance {arguments}").split())), expected, rtol=1e-6, atol=1e-12
+    )
+
+
+def test_histogram(run):
+    points = np.concatenate(DIAGRAMS)
+    assert_allclose(
+        np.loadtxt(run("histogram many --bins 3x4").splitlines()),
+        np.histogram2d(*points.T, (3, 4))[0] / 300,
+    )
+    run("histogram many --bins 2 --range -1 2 0 3 -o h.npy --plot h.png")
+    assert_allclose(np.load("h.npy"), np.histogram2d(*points.T, 2, ((-1, 2), (0, 3)))[0] / 300)
+    assert imread("h.png").std() > 0
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "required: COMMAND"),
+        ("quantize a.txt", "required: -k"),
+        ("quantize a.txt -k 0", "k must"),
+        ("quantize a.txt -k 1 -p 0.5", "p must"),
+        ("quantize a.txt -k 1 --device nothing", "'nothing' is not available"),
+        ("quantize a.txt -k 1 -o no/where.txt", "cannot write no/where.txt"),
+        ("quantize a.txt -k 1 -o a.txt", "would be overwritten"),
+        ("quantize a.txt -k 1 --plot a.doc", "suffix"),
+        ("quantize a.txt -k 99999999999999999999", "k must be at most"),
+        ("quantize missing.txt -k 1", "missing.txt: No such file"),
+        ("quantize a.txt bad.txt -k 1", "bad.txt, line 2"),
+        ("quantize mixed.pers -k 1", "--dim 1"),
+        ("quantize mixed.pers -k 1 --dim 4", "nothing to fit"),
+        ("distance three.txt a.txt", "--columns dim,birth,death"),
+        ("distance 'many/?.txt' 'many/[0-2].txt'", "B ends after 3"),
+        ("distance many a.txt --plot m.png", "two diagrams"),
+        ("histogram a.txt --bins x", "HxW"),
+        ("histogram a.txt --bins 1000000", "too large"),
+        ("histogram a.txt --range 1 0 0 1", "low < high"),
+    ],
+)
+def test_a_mistake_gets_one_line(command, message, capsys):
+    assert main(shlex.split(command)) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_long_work_shows_progress(capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    main(["quantize", "many", "-k", "2"])
+    assert {"reading:", "quantizing:"} <= set(capsys.readouterr().err.split())
+
+
+def test_runs_as_a_program(tmp_path):
+    assert python("-m", "torch_epd", "distance", "a.txt", "b.csv", cwd=tmp_path) == "5.0\n"

@@ -1,0 +1,42 @@
+"""The `torch-epd` command. Its Python names are not public."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ._arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A mistake gets one line on stderr and the status 2."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            options = parser().parse_args(argv)
+            options.run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit.
+        return 141
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return 130
+    except OSError as error:
+        _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        return 2
+    except (ValueError, RuntimeError, MemoryError) as error:
+        _say(f"error: {error or 'out of memory'}")
+        return 2
+    return 0
+
+
+def _say(message: str) -> None:
+    """One line, with the library's arguments spelt as the flags that set them."""
+    message = re.sub(
+        r"(?<![\w/.])(columns|dim)=('[\w,]+'|\d+)",
+        lambda m: f"--{m[1]} " + m[2].strip("'"),
+        message,
+    )
+    print("torch-epd:", " ".join(message.split()), file=sys.stderr)
