@@ -23,7 +23,7 @@ def inner_kernel(function: Function) -> Function:
 
 def summing_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered, which lets them be vectorised."""
-    return _compile(function, fastmath={"reassoc", "nsz"})
+    return _compile(function, fastmath={"reassoc", "nsz", "contract"})
 
 
 def _compile(function: Function, **options: Any) -> Function:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 CPU_CHUNK = 1 << 18  # Elements in a temporary: small enough to stay in cache.
@@ -41,7 +42,15 @@ def in_compiled_graph() -> bool:
 
 
 def needs_grad(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    """Whether autograd follows any of the tensors, backwards or forwards."""
+    backwards = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    return backwards or has_tangent(*tensors)
+
+
+def has_tangent(*tensors: Tensor | None) -> bool:
+    if torch.compiler.is_compiling():
+        return False
+    return any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in tensors)
 
 
 def working_dtype(*tensors: Tensor | None) -> torch.dtype:

@@ -66,7 +66,7 @@ def test_linear_is_a_tent_that_keeps_the_mass_in_range(device):
 
 
 @pytest.mark.parametrize("power", [1, 2])
-def test_gaussian_equals_persim(power, small_chunks, device):
+def test_gaussian_equals_persim(power, path, small_chunks, device):
     diagrams = random_diagrams(3)
     imager = persim.PersistenceImager(
         birth_range=(0, 2.5),
@@ -97,7 +97,7 @@ def test_the_default_bandwidth_is_a_bins_longer_side():
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("axes", ["birth-death", "birth-persistence"])
-def test_gradcheck(kernel, axes, small_chunks):
+def test_gradcheck(kernel, axes, path, small_chunks):
     batch = epd.as_batch(random_diagrams(2))
     layer = epd.EPDHistogram((4, 3), RANGE, kernel=kernel, persistence_power=0.5, axes=axes)
     inputs = (

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, lattice_points, random_diagrams, weighted
-from torch_epd import _runtime
+from torch_epd import _runtime, _threads
 from torch_epd.batch import _source
 from torch_epd.quantization import _cells, _lloyd
 
@@ -100,7 +100,7 @@ def test_refinement_is_lloyd_and_masses_are_exact(p, path):
 def test_the_two_paths_agree_from_seeding_on(p, diagonal, monkeypatch, small_chunks):
     diagrams = random_diagrams(12)
     monkeypatch.setattr(_cells, "SEGMENT_SLOTS", 7)
-    monkeypatch.setattr(_cells, "JOB_WORK", 100)
+    monkeypatch.setattr(_threads, "JOB_WORK", 100)
 
     def run():
         quantizer = epd.EPDQuantizer(6, p, diagonal=diagonal, seed=3, dtype=torch.float64)

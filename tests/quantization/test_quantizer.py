@@ -34,8 +34,8 @@ def test_cells_are_right_far_from_the_origin_and_under_autocast(path, device):
 
 
 @pytest.mark.parametrize("kernel", SMOOTH)
-def test_smooth_kernels_follow_their_formulas(kernel, small_chunks, device):
-    diagrams = random_diagrams(3, most=60)
+def test_smooth_kernels_follow_their_formulas(kernel, path, small_chunks, device):
+    diagrams = random_diagrams(3, most=900)
     weights = [np.linspace(0.5, 2, len(diagram)) for diagram in diagrams]
     widths = 0.7 * np.array([1.25, 1.25, 4.25]) ** 0.5
     expected = []
@@ -53,7 +53,7 @@ def test_smooth_kernels_follow_their_formulas(kernel, small_chunks, device):
 
 
 @pytest.mark.parametrize("diagonal", [True, False])
-def test_softmin_tends_to_the_hard_cells(diagonal):
+def test_softmin_tends_to_the_hard_cells(diagonal, path):
     diagrams = random_diagrams(3)
     soft = epd.EPDQuantizer(3, init=CODEBOOK, kernel="softmin", bandwidth=1e-4, diagonal=diagonal)
     counts = [
@@ -81,11 +81,12 @@ def test_units_do_not_matter(kernel, unit):
 
 
 @pytest.mark.parametrize("kernel", SMOOTH)
-def test_gradients_of_everything(kernel, small_chunks):
+@pytest.mark.parametrize("diagonal", [True, False])
+def test_gradients_of_everything(kernel, diagonal, path, small_chunks):
     quantizer = epd.EPDQuantizer(
-        3, init=CODEBOOK * [[1], [1.1], [1]], kernel=kernel, learnable=True
+        3, init=CODEBOOK * [[1], [1.1], [1]], kernel=kernel, learnable=True, diagonal=diagonal
     )
-    batch = epd.as_batch(random_diagrams(2, most=40))
+    batch = epd.as_batch(random_diagrams(2, most=300 if path == "compiled" else 40, seed=3))
 
     def features(points, weights, codebook, scale):
         state = {"codebook": codebook, "log_bandwidth_scale": scale}
@@ -94,13 +95,13 @@ def test_gradients_of_everything(kernel, small_chunks):
         )
 
     inputs = batch.points, torch.rand(batch.mask.shape) + 1, quantizer.codebook, torch.rand(3)
-    assert torch.autograd.gradcheck(
-        features, [x.detach().double().requires_grad_() for x in inputs], fast_mode=True
-    )
+    inputs = [x.detach().double().requires_grad_() for x in inputs]
+    assert torch.autograd.gradcheck(features, inputs, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(features, inputs, fast_mode=True)
 
 
 @pytest.mark.parametrize("kernel", SMOOTH)
-def test_a_point_on_a_centroid_has_a_finite_gradient(kernel):
+def test_a_point_on_a_centroid_has_a_finite_gradient(kernel, path):
     points = torch.tensor([[1.0, 3.0]], requires_grad=True)
     quantizer = epd.EPDQuantizer(3, kernel=kernel, learnable=True)
     (quantizer(points).sum() + quantizer.distortion(points)).backward()
@@ -160,7 +161,7 @@ def test_too_little_data_leaves_spares_for_later(init, p, diagonal, path):
 
 
 @pytest.mark.parametrize("kernel", ["hard", *SMOOTH])
-def test_spare_centroids_give_zero_features(kernel):
+def test_spare_centroids_give_zero_features(kernel, path):
     spare, full = (epd.EPDQuantizer(k, kernel=kernel).fit([(1, 3)]).eval() for k in (3, 1))
     diagram = [(0, 0.1), (1, 2.5)]
     assert spare(diagram).tolist() == [[full(diagram).item(), 0, 0]]

@@ -96,7 +96,7 @@ def test_gradcheck_in_points_and_weights(p, internal_p, device):
     points = [side.points.clone().requires_grad_() for side in (a, b)]
     weights = [(torch.rand_like(x[..., 0]) + 0.3).requires_grad_() for x in points]
     assert torch.autograd.gradcheck(distance, points)
-    assert torch.autograd.gradcheck(distance, points + weights)
+    assert torch.autograd.gradcheck(distance, points + weights, check_forward_ad=True)
 
 
 def test_a_point_with_no_mass_has_its_one_sided_gradient():
@@ -177,7 +177,10 @@ def test_a_simplex_that_stops_early_is_an_error(monkeypatch):
 
 
 @pytest.mark.parametrize("stuck_in", ["a kernel", "POT"])
-def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch):
+def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
+    # A shell's background jobs ignore SIGINT.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     release, flags, calls = threading.Event(), [], []
 
     def interrupt(problem, *_, **__):
@@ -190,9 +193,11 @@ def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch):
     monkeypatch.setattr(
         *((ot, "emd") if stuck_in == "POT" else (_methods, "by_matching")), interrupt
     )
-    weights = torch.rand(50, 3) if stuck_in == "POT" else None
+    weights = torch.rand(50, 300) if stuck_in == "POT" else None
     with pytest.raises(KeyboardInterrupt):
-        epd.ot_distance(epd.DiagramBatch(torch.rand(50, 3, 2), weights=weights), torch.rand(3, 2))
+        epd.ot_distance(
+            epd.DiagramBatch(torch.rand(50, 300, 2), weights=weights), torch.rand(300, 2)
+        )
     release.set()
     assert all(flag[0] for flag in flags)
     assert len(calls) <= torch.get_num_threads()

@@ -158,3 +158,17 @@ def test_a_tiny_mass_far_away_still_counts(method):
     heavy = weighted([x], [np.array([1, 1e-24])])
     assert epd.ot_distance(heavy, y).item() == pytest.approx(0.5**0.5)
     assert epd.ot_distance(heavy, y, INF).item() == pytest.approx(1e12 * 0.5**0.5)
+
+
+@pytest.mark.parametrize(("p", "norm"), [(1, INF), (2, 2), (3.5, 1)])
+def test_many_small_pairs_at_once(p, norm):
+    rng = np.random.default_rng(7)
+    xs = [shaped(shape, size, rng) for shape in SHAPES for size in (0, 1, 25)]
+    ys = [shaped(shape, size, rng) for shape in SHAPES for size in (4, 0, 30)]
+    expected = [reference.ot_distance(x, y, p, norm) for x, y in zip(xs, ys, strict=True)]
+    xs += [xs[2], np.empty((0, 2)), np.array([(0, 1e300)])]
+    ys += [xs[2], np.empty((0, 2)), np.array([(3, 1e300)])]
+    for grad in (False, True):
+        batch = epd.as_batch([torch.tensor(x, requires_grad=grad) for x in xs])
+        found = epd.ot_distance(batch, ys, p, internal_p=norm).detach()
+        assert_allclose(found, [*expected, 0, 0, 3], rtol=1e-9)

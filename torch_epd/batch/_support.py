@@ -18,20 +18,29 @@ class Support(NamedTuple):
 
     points: Tensor  # (B, N, 2), finite
     masses: Tensor  # (B, N)
-    live: Tensor  # (B, N), the slots that were kept
     faulty: Tensor  # (B,), the diagrams whose outputs must be NaN
 
 
 def support(batch: DiagramBatch, dtype: torch.dtype | None = None) -> Support:
     """Masks before any arithmetic, so that the dropped slots get a gradient of exactly zero."""
     dtype = dtype or output_dtype(batch)
-    births, deaths = batch.points.detach().unbind(-1)
-    faulty = faulty_diagrams(batch)
-    finite = (births.abs() < math.inf) & (deaths.abs() < math.inf)
-    live = batch.mask & finite & (births != deaths) & ~faulty[:, None]
+    births, deaths = batch.points.detach().to(working_dtype(batch.points)).unbind(-1)
+    # A NaN fails both comparisons, and an infinite coordinate one.
+    lengths = (deaths - births).abs()
+    live = batch.mask & (lengths > 0) & (lengths < math.inf)
+    if is_known_sound(batch):
+        faulty = live.new_zeros(len(batch))
+    else:
+        faulty = faulty_diagrams(batch)
+        live = live & ~faulty[:, None]
     points = torch.where(live[..., None], batch.points, 0).to(dtype)
     masses = live if batch.weights is None else torch.where(live, batch.weights, 0)
-    return Support(points, masses.to(dtype), live, faulty)
+    return Support(points, masses.to(dtype), faulty)
+
+
+def is_known_sound(batch: DiagramBatch) -> bool:
+    tensors = batch.points, batch.mask, batch.weights
+    return on_host(*tensors) and find_fault(*tensors) is None
 
 
 def faulty_diagrams(batch: DiagramBatch) -> Tensor:
@@ -40,8 +49,7 @@ def faulty_diagrams(batch: DiagramBatch) -> Tensor:
 
 def without_faults(batch: DiagramBatch) -> tuple[DiagramBatch, Tensor | None]:
     """The batch with its faulty diagrams emptied, and their number unless it is known to be 0."""
-    tensors = batch.points, batch.mask, batch.weights
-    if on_host(*tensors) and find_fault(*tensors) is None:
+    if is_known_sound(batch):
         return batch, None
     faulty = faulty_diagrams(batch)
     return assemble(batch.points, batch.mask & ~faulty[:, None], batch.weights), faulty.sum()

@@ -20,7 +20,9 @@ _ROLES = {
 _ROLE_OF = {spelling: role for role, spellings in _ROLES.items() for spelling in spellings}
 
 # An unknown column is refused, as it may be a weight or may tell several diagrams apart.
-_SPARE = re.compile(r"|index|idx|row|field|persistence|lifetime|length|unnamed\d*")
+_SPARE = re.compile(
+    r"|index|idx|row|field|persistence|lifetime|length|(?:remark|comment|note)s?|unnamed\d*"
+)
 
 
 class Table(NamedTuple):

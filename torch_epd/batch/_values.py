@@ -57,8 +57,7 @@ def find_fault(points: Tensor, mask: Tensor, weights: Tensor | None) -> tuple[in
         return None
     points = points.detach()
     weights = None if weights is None else weights.detach()
-    # A sum is the quickest pass that a NaN cannot hide from.
-    if not math.isnan(points.sum()) and (weights is None or _are_masses(weights)):
+    if not _holds_nan(points) and (weights is None or _are_masses(weights)):
         return None
     indices = faulty_slots(points, mask, weights).flatten().nonzero()
     if len(indices) == 0:
@@ -73,6 +72,14 @@ def find_fault(points: Tensor, mask: Tensor, weights: Tensor | None) -> tuple[in
 def fault_error(diagram: int | str, row: int, cause: str) -> ValueError:
     where = f"diagram {diagram}" if isinstance(diagram, int) else diagram
     return ValueError(f"{where}, row {row}: {cause}")
+
+
+def _holds_nan(points: Tensor) -> bool:
+    # A maximum is the quickest pass that finds one. NumPy's wakes no threads, which would go on
+    # spinning on the cores that a kernel needs next.
+    if points.is_cpu and points.dtype in (torch.float32, torch.float64):
+        return math.isnan(points.numpy(force=True).max())
+    return math.isnan(points.amax())
 
 
 def _are_masses(weights: Tensor) -> bool:

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from .. import _runtime
 from .._geometry import power
-from .._runtime import full_precision, needs_grad, sum_over_points, to_numpy
+from .._runtime import needs_grad, to_numpy
 from .._threads import run_jobs
 from ..batch import DiagramBatch
-from ..batch._support import faulty_diagrams, flat_arrays, output_dtype, show_faults, support
+from ..batch._support import flat_arrays, output_dtype, show_faults, support
+from ._gaussian import gaussian_images
 
 KERNELS = ("hard", "linear", "gaussian")
 JOB_SLOTS = 1 << 18
@@ -55,11 +56,15 @@ def histograms(batch: DiagramBatch, binning: Binning, pooled: bool) -> Tensor:
     if binning.persistence_power:
         masses = masses * power((points[..., 1] - points[..., 0]).abs(), binning.persistence_power)
     points = coordinates(points, binning.by_persistence)
-    if pooled:
-        points, masses = points.flatten(0, 1)[None], masses.flatten()[None]
-    result = (_gaussian if smooth else _scattered)(points, masses, binning)
-    faulty = faulty_diagrams(batch)
-    return show_faults(result, faulty.any() if pooled else faulty)
+    if smooth:
+        result = gaussian_images(
+            points, masses, binning.rows, binning.columns, binning.bandwidth, pooled
+        )
+    elif pooled:
+        result = _scattered(points.flatten(0, 1)[None], masses.flatten()[None], binning)
+    else:
+        result = _scattered(points, masses, binning)
+    return show_faults(result, measure.faulty.any() if pooled else measure.faulty)
 
 
 def _compiled(batch: DiagramBatch, binning: Binning, pooled: bool) -> Tensor:
@@ -111,23 +116,3 @@ def _bilinear(values: Tensor, edges: Tensor) -> list[tuple[Tensor, Tensor | floa
     lower = position.detach().long()
     share = position - lower
     return [(lower, 1 - share), ((lower + 1).clamp(max=count - 1), share)]
-
-
-def _gaussian(points: Tensor, masses: Tensor, binning: Binning) -> Tensor:
-    """A Gaussian is a product of two in one dimension, so the grid is one matrix product."""
-    rows, columns = binning.rows, binning.columns
-    bandwidth = binning.bandwidth or torch.maximum(rows[1] - rows[0], columns[1] - columns[0])
-    scale = 1 / (math.sqrt(2) * bandwidth)
-    # From the grid's corner in double precision first, as float32 edges would blur a far grid.
-    corner = torch.stack([rows[0], columns[0]])
-    scaled = ((points - corner) * scale).to(masses.dtype)
-    rows, columns = (((edges - edges[0]) * scale).to(masses.dtype) for edges in (rows, columns))
-    return sum_over_points(_integrals, scaled, masses / 4, rows, columns, width=max(binning.shape))
-
-
-def _integrals(points: Tensor, masses: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    # erf has long been ±1 at ±6, and its derivative further out would be slow subnormal numbers.
-    across = (rows - points[..., :1]).clamp(-6, 6).erf().diff()
-    along = (columns - points[..., 1:]).clamp(-6, 6).erf().diff()
-    with full_precision(points.device):
-        return (across * masses[..., None]).mT @ along

@@ -131,7 +131,7 @@ def _delimiter_of(line: str) -> str:
         if len(cells) > 1 and (delimiter in ";|" or all(len(cell.split()) <= 1 for cell in cells)):
             # Tabs are mixed with spaces in hand-made files, and a run of them is one gap.
             return " " if delimiter == "\t" else delimiter
-    return " "
+    return "," if "," in line and len(line.split()) == 1 else " "
 
 
 def _is_value(cell: str) -> bool:

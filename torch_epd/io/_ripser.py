@@ -2,20 +2,22 @@
 
 import re
 from array import array
+from itertools import islice
 
 import numpy as np
 
 from ..batch._forms import from_degrees
 from ..batch._tables import Table
 from ._decode import numbered_lines, parse_number
+from ._layout import HEAD_LINES
 
-_SECTION = re.compile(r"^[ \t]*persistence intervals in dim ([0-9]{1,6}):", re.MULTILINE)
+_SECTION = re.compile(r"persistence\sintervals\sin\sdim\s([0-9]{1,6}):")
 _BAR = re.compile(r"\[([^,]*),([^,)]*)\)(?::.*)?")  # A representative may follow the colon.
 
 
 def is_ripser_output(text: str) -> bool:
-    return "persistence intervals in dim" in text and any(
-        _SECTION.match(line) for _, line in numbered_lines(text)
+    return any(
+        _SECTION.fullmatch(line.strip()) for _, line in islice(numbered_lines(text), HEAD_LINES)
     )
 
 

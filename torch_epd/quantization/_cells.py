@@ -5,7 +5,6 @@ is not seeded yet lies at infinity.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,12 @@ from torch import Tensor
 from .. import _runtime
 from .._geometry import squared_distances, squared_height
 from .._runtime import define_op, needs_grad, spans, to_numpy, widest_dtype, working_dtype
-from .._threads import run_jobs
+from .._threads import run_slices
 from ..batch import DiagramBatch
 from ..batch._diagram_batch import assemble
 from ..batch._support import flat_arrays, output_dtype, support
 
 SEGMENT_SLOTS = 1 << 16  # Fixed, so that sums do not depend on the number of threads.
-JOB_WORK = 1 << 22  # Distances a job should cover to be worth a thread.
 
 
 class Members(NamedTuple):
@@ -59,7 +57,7 @@ def cell_sums(batch: DiagramBatch, centroids: Tensor, diagonal: bool) -> Tensor:
         points, mask, weights = flat_arrays(batch)
         codebooks, (segments, per_row) = to_numpy(centroids.double()), _segments(batch, centroids)
         sums = np.zeros((len(segments), k, 3))
-        _run(
+        run_slices(
             lambda s: sum_segments(
                 points, mask, weights, segments[s], codebooks, diagonal, sums[s]
             ),
@@ -113,7 +111,7 @@ def _label(points: Tensor, mask: Tensor, centroids: Tensor, diagonal: bool) -> T
         flat, real, _ = flat_arrays(batch)
         codebooks, (segments, _) = to_numpy(centroids.double()), _segments(batch, centroids)
         labels = np.full(len(real), -1, np.int64)
-        _run(
+        run_slices(
             lambda s: label_segments(flat, real, segments[s], codebooks, diagonal, labels),
             len(segments),
             len(real) * (k + 8),
@@ -157,8 +155,3 @@ def _segments(batch: DiagramBatch, centroids: Tensor) -> tuple[np.ndarray, int]:
     segments[..., 1] = rows * length + np.minimum(starts + SEGMENT_SLOTS, length)
     segments[..., 2] = rows if len(centroids) > 1 else 0
     return segments.reshape(-1, 3), len(starts)
-
-
-def _run(job: Callable[[slice], None], segments: int, work: int) -> None:
-    step = max(1, math.ceil(segments / max(1, work // JOB_WORK)))
-    run_jobs(job, [slice(start, start + step) for start in range(0, segments, step)])

@@ -11,7 +11,7 @@ from .._distributed import Ranks
 from .._geometry import largest, squared_distances, squared_height
 from .._random import generator, resolve_seed
 from .._runtime import spans, to_numpy, widest_dtype
-from .._threads import run_jobs
+from .._threads import run_slices
 from ..batch._packed import Packed
 from ..batch._support import support
 from ._cells import is_seeded
@@ -65,8 +65,10 @@ def spread(
 
         tables = to_numpy(torch.stack([*points.unbind(-1), masses, nearest], 1))
         indices = np.full((len(points), count), -1, np.int64)
-        groups = [slice(start, start + 16) for start in range(0, len(points), 16)]
-        run_jobs(lambda s: kernels.spread(tables[s], draws, problem.p, indices[s]), groups)
+        work = 8 * masses.numel() * draws.size
+        run_slices(
+            lambda s: kernels.spread(tables[s], draws, problem.p, indices[s]), len(points), work
+        )
         chosen = torch.from_numpy(indices)
     else:
         uniforms = torch.from_numpy(draws).to(points)

@@ -12,13 +12,15 @@ from .._runtime import to_numpy
 from .._threads import run_jobs, stop_flag
 from ..batch import DiagramBatch
 from ._essential import Bars, pair_in_order, staircase_potentials
+from ._kernels.many import match_many
 from ._measure import DIAGONAL, ROUNDING, Measure
 from ._metric import Metric
-from ._solver import Solver
+from ._solver import FEW_PAIRS, MATCHING_CAP, MODEST_P, Solver
 
 Result = TypeVar("Result")
 
 MOST_PAIRS = 10**9  # Of points: about 31,000 against 31,000.
+SMALL_BLOCK = 64  # Pairs of small diagrams in one job.
 
 
 class Moves(NamedTuple):
@@ -82,12 +84,19 @@ def solve_pairs(
     _check_sizes(first, second, pairs)
     rounding = max(first.rounding, second.rounding)
     solver = Solver(metric.p, metric.internal_p, rounding, with_slopes, stop_flag())
-    return run_jobs(
-        lambda pair: keep(_solve_pair(solver, first, pair[0], second, pair[1])),
-        pairs,
-        stop=solver.stop,
-        label=label,
-    )
+    step = min(SMALL_BLOCK, math.ceil(len(pairs) / 4)) if _are_small(first, second, metric) else 1
+
+    def solve_block(start: int) -> list[Result]:
+        block = pairs[start : start + step]
+        quick = _match_small(solver, first, second, block) if step > 1 else [None]
+        return [
+            keep(moves or _solve_pair(solver, first, i, second, j))
+            for moves, (i, j) in zip(quick, block, strict=True)
+            if not solver.stop[0]
+        ]
+
+    blocks = run_jobs(solve_block, range(0, len(pairs), step or 1), stop=solver.stop, label=label)
+    return [result for block in blocks for result in block]
 
 
 def distance_of(moves: Moves, p: float) -> float:
@@ -108,6 +117,29 @@ def _check_sizes(first: Diagrams, second: Diagrams, pairs: Sequence[tuple[int, i
                 f"solver's limit of {MOST_PAIRS:,} pairs; shrink them with quantize_each or "
                 "EPDHistogram.measure, or use sinkhorn_divergence"
             )
+
+
+def _are_small(first: Diagrams, second: Diagrams, metric: Metric) -> bool:
+    plain = all(
+        side.weights is None and (side.endless is None or not side.endless.any())
+        for side in (first, second)
+    )
+    return plain and metric.p <= MODEST_P and first.largest * second.largest <= FEW_PAIRS
+
+
+def _match_small(
+    solver: Solver, first: Diagrams, second: Diagrams, pairs: Sequence[tuple[int, int]]
+) -> list[Moves | None]:
+    room = first.largest + second.largest
+    ends, lengths = np.empty((len(pairs), 2, room), np.int64), np.empty((len(pairs), room))
+    counts, ones = np.full(len(pairs), -1), np.ones(room)
+    inputs = (first.points, second.points), (first.ordinary, second.ordinary), np.array(pairs)
+    metric = solver.p, solver.norm, height_factor(solver.norm)
+    match_many(*inputs, metric, MATCHING_CAP, solver.stop, ends, lengths, counts)
+    return [
+        None if n < 0 else Moves(ends[i, 0, :n], ends[i, 1, :n], ones[:n], lengths[i, :n], None)
+        for i, n in enumerate(counts.tolist())
+    ]
 
 
 def _solve_pair(solver: Solver, first: Diagrams, i: int, second: Diagrams, j: int) -> Moves:

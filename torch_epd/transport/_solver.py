@@ -19,6 +19,7 @@ from ._measure import NO_MOVES, Measure, Plan, Problem
 SIMPLEX_CAP = 1e4  # The simplex subtracts potentials as large as its largest cost.
 MATCHING_CAP = 1e100  # The compiled methods need only keep clear of overflow.
 FEW_PAIRS = 250**2  # Up to here, matching is quick on any shape.
+MODEST_P = 8  # Above this, only the bottleneck distance is near enough to the longest move.
 
 
 class Solution(NamedTuple):
@@ -86,8 +87,7 @@ class Solver:
         return _methods.by_levels(lengths, 0.0 if equal else self.rounding)
 
     def _finite(self, lengths: Problem) -> tuple[Plan, float]:
-        # At a large p, only the bottleneck distance itself is near enough to the longest move.
-        unit = _methods.lowest_level(lengths) if self.p <= 8 else 0.0
+        unit = _methods.lowest_level(lengths) if self.p <= MODEST_P else 0.0
         if unit > 0 and (plan := self._attempt(lengths, unit)):
             return plan, unit
         shortest = self._bottleneck(lengths)

@@ -1,0 +1,96 @@
+"""The Gaussian kernel. Its integral over a bin is a product of two in one dimension."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _fused, _runtime
+from .._runtime import full_precision, sum_over_points
+from .._threads import run_slices
+
+MOST_KERNEL_BINS = 64 * 64  # On a larger grid, a matrix product can beat the kernel.
+
+
+def gaussian_images(
+    points: Tensor,
+    masses: Tensor,
+    rows: Tensor,
+    columns: Tensor,
+    bandwidth: float | None,
+    pooled: bool,
+) -> Tensor:
+    """(B, H, W) masses or, `pooled`, their (1, H, W) sum."""
+    shape = rows.shape[0] - 1, columns.shape[0] - 1
+    sides = torch.stack([(rows[-1] - rows[0]) / shape[0], (columns[-1] - columns[0]) / shape[1]])
+    scale = 1 / (math.sqrt(2) * (bandwidth or sides.amax()))
+    # From the grid's corner in double precision first, as float32 edges would blur a far grid.
+    points = ((points - torch.stack([rows[0], columns[0]])) * scale).to(masses.dtype)
+    paths = Integrals(shape, sides * scale, 4.5 if masses.dtype == torch.float32 else 6.0)
+    compiled = _runtime.use_kernels(points, masses) and math.prod(shape) <= MOST_KERNEL_BINS
+    if pooled:
+        points, masses = _regroup(points, masses, 8 if compiled else 1)
+    images = _fused.evaluate(paths, points, masses) if compiled else paths.in_torch(points, masses)
+    return images.sum(0, keepdim=True) if pooled else images
+
+
+def _regroup(points: Tensor, masses: Tensor, groups: int) -> tuple[Tensor, Tensor]:
+    """The same points in a fixed number of rows, so that sums do not depend on the threads."""
+    points, masses = points.flatten(0, 1), masses.flatten()
+    if groups == 1:
+        return points[None], masses[None]
+    pad, extra = torch.nn.functional.pad, -len(masses) % groups
+    length = (len(masses) + extra) // groups
+    return pad(points, (0, 0, 0, extra)).view(groups, length, 2), pad(masses, (0, extra)).view(
+        groups, length
+    )
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """Lengths are in units of √2 deviations, from the grid's corner."""
+
+    shape: tuple[int, int]
+    sides: Tensor  # (2,), of a bin
+    reach: float  # Beyond it, a point's mass is lost in rounding.
+
+    def in_torch(self, *inputs: Tensor) -> Tensor:
+        return sum_over_points(self._product, inputs[0], inputs[1], width=max(self.shape))
+
+    def _product(self, points: Tensor, masses: Tensor) -> Tensor:
+        def per_bin(axis: int) -> Tensor:
+            edges = (
+                torch.arange(self.shape[axis] + 1, device=points.device)
+                * self.sides[axis : axis + 1]
+            )
+            gaps = edges.to(points.dtype)[:, None] - points[..., axis].contiguous()[:, None]
+            # erf is ±1 by ±6, and its derivative further out would be slow subnormal numbers.
+            return gaps.clamp(-6, 6).erf().diff(dim=1)
+
+        with full_precision(points.device):
+            return (per_bin(0) * (masses[:, None] / 4)) @ per_bin(1).mT
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        from ._kernels.gaussian import forward
+
+        images = np.zeros((len(inputs[0]), *self.shape))
+        self._launch(forward, *inputs, images)
+        return images
+
+    def backward(self, upstream: np.ndarray, *inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from ._kernels.gaussian import backward
+
+        gradients = np.zeros((len(upstream), 3, inputs[1].shape[1]))
+        self._launch(backward, *inputs, upstream, gradients)
+        return gradients[:, :2].swapaxes(1, 2), gradients[:, 2]
+
+    def _launch(self, kernel: Callable[..., None], *arrays: np.ndarray) -> None:
+        (points, masses, *rest), sides = arrays, tuple(self.sides.tolist())
+        run_slices(
+            lambda s: kernel(points[s], masses[s], sides, self.reach, *(x[s] for x in rest)),
+            len(points),
+            masses.size * 4 * sum(self.shape),
+        )

@@ -1,0 +1,161 @@
+"""The smooth kernels and their gradients, fused over blocks of points.
+
+A point's value at centroid j is exp(rates[j] · D), where D is its squared distance, or for
+Laplace its distance. Softmin divides by the sum over the centroids and the diagonal. Arithmetic
+is float64. A centroid at infinity is not seeded yet, and has the value zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._jit import summing_kernel
+
+BLOCK = 256
+_TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
+
+
+class Form(NamedTuple):
+    laplace: bool
+    softmin: bool
+    diagonal: bool
+
+
+@summing_kernel
+def _exp(x: float) -> float:
+    """exp(x) for x ≤ 0, as 2^n · exp(r) with |r| < 0.35. Unlike libm's, it can be vectorised."""
+    bounded = x if x > -500.0 else -500.0
+    n = np.floor(bounded * math.log2(math.e) + 0.5)
+    r, series = bounded - n * math.log(2.0), 0.0
+    for coefficient in _TAYLOR:
+        series = series * r + coefficient
+    power = np.int64((np.int32(n) + 1023) << 52).view(np.float64)
+    return series * power if x > -500.0 else 0.0
+
+
+@summing_kernel
+def _load(points: np.ndarray, masses: np.ndarray, start: int, block: np.ndarray) -> int:
+    size = min(BLOCK, len(masses) - start)
+    for i in range(size):
+        block[0, i], block[1, i] = points[start + i, 0], points[start + i, 1]
+        block[2, i] = masses[start + i]
+    return size
+
+
+@summing_kernel
+def _evaluate(
+    block: np.ndarray,
+    size: int,
+    centroids: np.ndarray,
+    rates: np.ndarray,
+    form: Form,
+    values: np.ndarray,
+) -> None:
+    """Fill `values[j, i]`. Its last row is the diagonal's share."""
+    births, deaths, nearest, total = block[0], block[1], block[3], block[4]
+    k = len(centroids)
+    for j in range(k):
+        row, birth, death = values[j], centroids[j, 0], centroids[j, 1]
+        for i in range(size):
+            row[i] = (births[i] - birth) ** 2 + (deaths[i] - death) ** 2
+        if form.laplace:
+            for i in range(size):
+                row[i] = math.sqrt(row[i])
+    rival = values[k]
+    for i in range(size):
+        rival[i] = (deaths[i] - births[i]) ** 2 / 2 if form.softmin and form.diagonal else np.inf
+        nearest[i], total[i] = 1e300 if form.softmin else 0.0, 0.0
+    for j in range(k + 1 if form.softmin else 0):
+        row = values[j]
+        for i in range(size):
+            nearest[i] = min(nearest[i], row[i])
+    for j in range(k + 1 if form.softmin else k):
+        row, rate = values[j], rates[min(j, k - 1)]
+        for i in range(size):
+            row[i] = _exp(rate * (row[i] - nearest[i]))
+            total[i] += row[i]
+    if form.softmin:
+        for i in range(size):
+            total[i] = 1 / max(total[i], 1.0)
+        for j in range(k + 1):
+            row = values[j]
+            for i in range(size):
+                row[i] *= total[i]
+
+
+@summing_kernel
+def forward(
+    points: np.ndarray,
+    masses: np.ndarray,
+    centroids: np.ndarray,
+    rates: np.ndarray,
+    form: Form,
+    features: np.ndarray,
+) -> None:
+    """Add (B, N, 2) points with (B, N) masses to (B, k) features."""
+    block, values = np.empty((5, BLOCK)), np.empty((len(centroids) + 1, BLOCK))
+    weights = block[2]
+    for b in range(len(masses)):
+        for start in range(0, masses.shape[1], BLOCK):
+            size = _load(points[b], masses[b], start, block)
+            _evaluate(block, size, centroids, rates, form, values)
+            for j in range(len(centroids)):
+                row, total = values[j], 0.0
+                for i in range(size):
+                    total += weights[i] * row[i]
+                features[b, j] += total
+
+
+@summing_kernel
+def backward(
+    points: np.ndarray,
+    masses: np.ndarray,
+    centroids: np.ndarray,
+    rates: np.ndarray,
+    form: Form,
+    upstream: np.ndarray,
+    by_point: np.ndarray,
+    by_centroid: np.ndarray,
+) -> None:
+    """Add gradients to (B, 3, N) births, deaths and masses, and (B, k, 3) centroids and rates."""
+    k = len(centroids)
+    block, values = np.empty((5, BLOCK)), np.empty((k + 1, BLOCK))
+    births, deaths, weights, pulls = block[0], block[1], block[2], block[3]
+    for b in range(len(masses)):
+        for start in range(0, masses.shape[1], BLOCK):
+            size = _load(points[b], masses[b], start, block)
+            _evaluate(block, size, centroids, rates, form, values)
+            d_births, d_deaths = by_point[b, 0][start:], by_point[b, 1][start:]
+            d_masses = by_point[b, 2][start:]
+            for j in range(k):
+                row, gain = values[j], upstream[b, j]
+                for i in range(size):
+                    d_masses[i] += gain * row[i]
+            for j in range(k):
+                row, gain, rate = values[j], upstream[b, j], rates[j]
+                birth, death = centroids[j, 0], centroids[j, 1]
+                if birth == np.inf:
+                    continue
+                # The gradient in the exponent. Under softmin, one cell's gain is the others' loss.
+                for i in range(size):
+                    pulls[i] = weights[i] * row[i] * (gain - d_masses[i] * form.softmin)
+                d_birth = d_death = d_rate = 0.0
+                for i in range(size):
+                    dx, dy = births[i] - birth, deaths[i] - death
+                    distance, slope = dx * dx + dy * dy, 2 * rate * pulls[i]
+                    if form.laplace:
+                        distance = math.sqrt(distance)
+                        slope = slope / (2 * distance) if distance > 0 else 0.0
+                    d_births[i] += slope * dx
+                    d_deaths[i] += slope * dy
+                    d_birth, d_death = d_birth - slope * dx, d_death - slope * dy
+                    d_rate += pulls[i] * distance
+                by_centroid[b, j, 0] += d_birth
+                by_centroid[b, j, 1] += d_death
+                by_centroid[b, j, 2] += d_rate
+            for i in range(size if form.softmin and form.diagonal else 0):
+                pull, length = -weights[i] * values[k, i] * d_masses[i], deaths[i] - births[i]
+                d_births[i] -= pull * rates[0] * length
+                d_deaths[i] += pull * rates[0] * length
+                by_centroid[b, 0, 2] += pull * length**2 / 2
