@@ -1,0 +1,89 @@
+"""Timing, tables and cached inputs for the benchmarks."""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torch_epd as epd
+from torch_epd import _runtime
+
+CACHE = Path(__file__).parent.parent / "out" / "benchmarks"
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--quick", action="store_true", help="tiny inputs, to see that it runs")
+    return result
+
+
+def race(
+    runners: Mapping[str, Callable[[], object]], quick: bool, rounds: int = 9
+) -> dict[str, float]:
+    """Median milliseconds. The runners take turns, so that a noisy machine slows all alike.
+
+    Callers warm ours up. A runner that takes seconds runs fewer times, and at the least once.
+    """
+    samples: dict[str, list[float]] = {name: [] for name in runners}
+    for turn in range(1 if quick else rounds):
+        for name, run in runners.items():
+            if turn and sum(samples[name]) > 5:
+                continue
+            seconds = _seconds(run)
+            # Quick ones go again, now that the caches are theirs.
+            samples[name].append(_seconds(run) if seconds < 1 and not quick else seconds)
+    return {name: 1e3 * statistics.median(values) for name, values in samples.items()}
+
+
+def _seconds(run: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def on_torch_path(run: Callable[[], object]) -> Callable[[], object]:
+    """`run`, with the code that every device but the CPU uses."""
+
+    def switched() -> object:
+        original, _runtime.use_kernels = _runtime.use_kernels, lambda *_: False
+        try:
+            return run()
+        finally:
+            _runtime.use_kernels = original
+
+    return switched
+
+
+def row(*cells: object) -> None:
+    def show(cell: object) -> str:
+        if not isinstance(cell, float):
+            return str(cell)
+        return f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}"
+
+    print("|", " | ".join(map(show, cells)), "|", flush=True)
+
+
+def header(*names: str) -> None:
+    print(f"\n{torch.get_num_threads()} threads; times in ms\n")
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def tori(n: int, points: int, quick: bool) -> epd.DiagramBatch:
+    if quick:
+        return epd.datasets.torus_diagrams(min(n, 20), points=100, seed=0)
+    path = CACHE / f"torus-{n}-{points}.pt"
+    if not path.exists():
+        diagrams = epd.datasets.torus_diagrams(n, points=points, seed=0)
+        CACHE.mkdir(parents=True, exist_ok=True)
+        torch.save(diagrams, path)
+    return torch.load(path, weights_only=True)
+
+
+def arrays(batch: epd.DiagramBatch) -> list[np.ndarray]:
+    """The finite bars, in float64."""
+    return [d[d.isfinite().all(1)].double().numpy() for d in batch.unbind()]

@@ -1,0 +1,97 @@
+"""Import time, compile time and peak memory, each in a process of its own. Linux only."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import parser, row, tori
+
+import torch_epd as epd
+
+PROGRAM = """
+import math, time, torch
+start = time.perf_counter()
+import torch_epd as epd
+imported = time.perf_counter()
+small = torch.rand(20, 30, 2).cumsum(-1)
+{code}
+done = time.perf_counter()
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1]
+print(imported - start, done - imported, int(peak) * 1024 / 1e6)
+"""
+FIRST_USES = {
+    "`fit`, forward and `assign`": "q = epd.EPDQuantizer(3).fit(small); q(small); q.assign(small)",
+    "`fit` at p = 3": "epd.EPDQuantizer(3, 3).fit(small)",
+    "`ot_distance`": "epd.ot_distance(small, small[0])",
+    "the bottleneck distance": "epd.ot_distance(small, small[0], math.inf)",
+    "`EPDHistogram`": "epd.EPDHistogram().fit(small)(small)",
+}
+
+
+def run(code: str, **environment: str) -> list[float]:
+    """Seconds to import, seconds to run, and the peak in MB."""
+    command = [sys.executable, "-c", PROGRAM.format(code=code)]
+    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    if result.returncode:
+        raise SystemExit(result.stderr)
+    return [float(word) for word in result.stdout.splitlines()[-1].split()]
+
+
+def peak(code: str) -> str:
+    return f"{run(code)[2]:.0f} MB"
+
+
+def main() -> None:
+    quick = parser(__doc__).parse_args().quick
+    row("What", "Measured")
+    row("---", "---")
+    imports = [run("") for _ in range(1 if quick else 5)]
+    row(
+        "`import torch_epd` after torch",
+        f"{np.median([x[0] for x in imports]):.2f} s, {imports[0][2]:.0f} MB in all",
+    )
+    for name, code in list(FIRST_USES.items())[-1 if quick else 0 :]:
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (run(code, NUMBA_CACHE_DIR=cache)[1] for _ in range(2))
+        row(f"First call of {name}", f"{cold:.1f} s; {warm:.1f} s in later processes")
+    if quick:
+        return
+
+    run(
+        "; ".join(
+            [*FIRST_USES.values(), "epd.EPDQuantizer(3).fit(small.double()).assign(small.double())"]
+        )
+    )
+    stream = "epd.EPDQuantizer(16).fit(torch.rand(2000, 2).cumsum(-1) for _ in range({}))"
+    row(
+        "`fit` on a stream of 10,000 and 100,000 diagrams",
+        ", ".join(peak(stream.format(n)) for n in (10**4, 10**5)),
+    )
+    ragged = (
+        "epd.EPDQuantizer(16).fit([torch.rand(n, 2).cumsum(-1) for n in [100] * 9999 + [10**6]])"
+    )
+    row("`fit` on 10,000 diagrams, one of a million points", peak(ragged))
+    with tempfile.TemporaryDirectory() as folder:
+        for index in range(2):
+            epd.write_diagram(f"{folder}/{index}.npy", tori(2, 10_000, quick)[index])
+        row(
+            "`ot_distance` at 10,000 points",
+            peak(f"d = epd.read_diagrams({folder!r}); epd.ot_distance(d[0], d[1])"),
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        random, peaks = np.random.default_rng(0), []
+        for start, stop in ((0, 10**4), (10**4, 10**5)):
+            for index in range(start, stop):
+                np.savetxt(Path(folder, f"{index}.txt"), random.random((20, 2)).cumsum(1), "%.6f")
+            _, seconds, megabytes = run(
+                f"from torch_epd.cli import main; assert not main(['quantize', {folder!r}, '-k8'])"
+            )
+            peaks.append(f"{megabytes:.0f} MB ({seconds:.0f} s)")
+        row("`torch-epd quantize` on 10,000 and 100,000 files", ", ".join(peaks))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""One pass over 1,000 torus diagrams in batches of 10, beside scikit-learn's MiniBatchKMeans."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from common import header, on_torch_path, parser, race, row, tori
+from sklearn.cluster import MiniBatchKMeans
+
+import torch_epd as epd
+
+
+def scikit_learn(batches: list[np.ndarray], k: int) -> None:
+    # At its best: float32, batches joined beforehand, one seeding, and no labels computed.
+    model = MiniBatchKMeans(k, n_init=1, compute_labels=False, random_state=0)
+    for points in batches:
+        model.partial_fit(points)
+
+
+def plain_numpy(batches: list[np.ndarray], k: int) -> None:
+    codebook = batches[0][np.argsort(batches[0][:, 0] - batches[0][:, 1])[:k]]
+    for t, points in enumerate(batches, 1):
+        births, deaths = points.T.copy()
+        squared = (births - codebook[:, :1]) ** 2 + (deaths - codebook[:, 1:]) ** 2
+        cells = np.vstack([(deaths - births) ** 2 / 2, squared]).argmin(0)
+        counts, *sums = (np.bincount(cells, w, k + 1)[1:] for w in (None, births, deaths))
+        full = counts > 0
+        codebook[full] += (np.stack(sums, 1)[full] / counts[full, None] - codebook[full]) / t
+
+
+def optimizer_loop(diagrams: epd.DiagramBatch, k: int) -> None:
+    quantizer = epd.EPDQuantizer(k, seed=0)
+    optimizer = epd.CodebookOptimizer(quantizer)
+    for start in range(0, len(diagrams), 10):
+        quantizer(diagrams[start : start + 10])
+        optimizer.step()
+
+
+def runners(diagrams: epd.DiagramBatch, k: int) -> dict[str, Callable[[], object]]:
+    batches = [
+        torch.cat(diagrams[i : i + 10].unbind()).numpy() for i in range(0, len(diagrams), 10)
+    ]
+
+    def fit(p: float = 2) -> None:
+        epd.EPDQuantizer(k, p, seed=0).fit(diagrams, refine=0, progress=False)
+
+    return {
+        "`fit`": fit,
+        "scikit-learn": lambda: scikit_learn(batches, k),
+        "plain NumPy": lambda: plain_numpy(batches, k),
+        "`fit`, torch path": on_torch_path(fit),
+        "optimizer loop": lambda: optimizer_loop(diagrams, k),
+        "`fit`, p = inf": lambda: fit(math.inf),
+        "reading the points": lambda: diagrams.points.numpy().max(),
+    }
+
+
+def main() -> None:
+    quick = parser(__doc__).parse_args().quick
+    diagrams = tori(1000, 2000, quick)
+    warm_up = runners(diagrams[:20], 2)
+    race(warm_up, quick=True)
+    print(f"{int(diagrams.mask.sum()):,} points")
+    header("k", *warm_up, "scikit-learn / `fit`")
+    for k in (2, 16, 64):
+        times = race(runners(diagrams, k), quick)
+        row(k, *times.values(), times["scikit-learn"] / times["`fit`"])
+
+
+if __name__ == "__main__":
+    main()
