@@ -60,7 +60,8 @@ def codebook(quantizer: EPDQuantizer, diagrams: Any = None, *, ax: "Axes | None"
         ax.fill(*outline.T, facecolor=(f"C{j}", 0.18), edgecolor="0.35", linewidth=0.8)
         if len(centroids) <= 20:
             label = f"{masses[j]:.3g}" if masses[j] < 1000 else f"{masses[j]:.0f}"
-            ax.annotate(label, tuple(centroid), (7, 4), textcoords="offset points")
+            backing = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.85}
+            ax.annotate(label, tuple(centroid), (9, 0), textcoords="offset points", va="center", bbox=backing)
     _scatter(ax, points)
     colours = [f"C{j}" for j in range(len(centroids))]
     ax.scatter(
@@ -136,7 +137,7 @@ def histogram(
         norm = LogNorm(max(masses[masses > 0].min(), 1e-6 * top), top)
     edges = to_numpy(layer.birth_edges), to_numpy(layer.death_edges)
     mesh = ax.pcolormesh(*edges, masses.T, norm=norm, cmap="viridis")
-    ax.figure.colorbar(mesh, ax=ax, label="mass")
+    ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="mass")
     if layer.axes == "birth-death":
         ax.axline((edges[0][0], edges[0][0]), slope=1, color="0.6", linewidth=0.8)
     ax.set(xlabel="birth", ylabel=layer.axes.removeprefix("birth-"))
@@ -158,7 +159,7 @@ def _scatter(ax: "Axes", points: np.ndarray) -> None:
         points[:, 0],
         points[:, 1],
         s=size,
-        c="0.15",
+        c="0.4",
         alpha=alpha,
         linewidths=0,
         rasterized=True,

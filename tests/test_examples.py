@@ -1,0 +1,134 @@
+"""Every example and benchmark, at a small size."""
+
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+
+import torch_epd as epd
+from tests.processes import ROOT, torchrun
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    return tmp_path_factory.mktemp("out")
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run(script, *arguments):
+        monkeypatch.syspath_prepend((ROOT / script).parent)
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(str(ROOT / script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def numbers_after(label, text):
+    line = next(line for line in text.splitlines() if label in line)
+    return [float(x) for x in re.findall(r"-?\d+\.\d+", line.split(label)[1])]
+
+
+def test_demo(run, out):
+    text = run("examples/demo.py", "--diagrams", 4, "--points", 800, "--out", out)
+    deaths = sorted(np.loadtxt(text.splitlines()[2:5])[:, 1])
+    assert_allclose(deaths[1:], [2, 3], atol=0.2)
+    assert imread(out / "demo.png").std() > 0
+
+
+def test_activities(run, out):
+    angles = np.arange(300) * 0.3
+    circle = np.stack([np.cos(angles), np.sin(angles), 0 * angles], 1)
+    circle += np.random.default_rng(0).normal(size=circle.shape) * 1e-3
+    np.save(out / "a.npy", np.concatenate([np.c_[r * circle, [label] * 300] for r, label in ((1, 9), (2, 18))]))
+    text = run("examples/activities.py", out / "a.npy", "-k", 1, "--window", 100, "--out", out)
+    assert_allclose(np.array(re.findall(r", (.*)\)  mass", text), float), [1, 2], atol=0.01)
+    assert text.startswith("walking: 5 windows")
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "share"),
+    [("fit_diagram", [], 1e-3), ("shape_clouds", ["--steps", 60, "--points", 45], 0.5)],
+)
+def test_training_nears_the_target(script, arguments, share, run, out):
+    text = run(f"examples/{script}.py", *arguments, "--out", out)
+    assert numbers_after("after", text)[0] < share * numbers_after("before", text)[0]
+
+
+def test_lightning(run, out):
+    text = run("examples/lightning_orbits.py", "--orbits", 10, "--epochs", 5, "--out", out)
+    assert float(text.split()[-3]) < np.log(5)
+    assert any(out.rglob("events.out.tfevents*"))
+
+
+def test_sharded_files(tmp_path):
+    (tmp_path / "in").mkdir()
+    for index, death in enumerate([4, 6, 11]):
+        (tmp_path / "in" / f"{index}.txt").write_text(f"0 {death}")
+    torchrun("examples/sharded_files.py", tmp_path / "in", "-k", 1, "--output", tmp_path / "c.csv")
+    codebook = epd.read_diagrams(tmp_path / "c.csv")
+    assert (codebook.points.tolist(), codebook.weights.tolist()) == ([[[0, 7]]], [[1]])
+
+
+def test_orbit_network(run, out):
+    text = run("examples/orbit_network.py", ROOT / "configs/orbit_network.toml", "--quick", "--atol", "--out", out)
+    assert numbers_after("network test accuracy", text)[0] > 60  # Chance is 20.
+    assert numbers_after("ATOL test accuracy", text)[0] > 40
+
+
+@pytest.fixture
+def reproduce(run, out):
+    def reproduce(name):
+        text = run("examples/reproduce.py", ROOT / f"configs/{name}.toml", "--quick", "--out", out)
+        assert imread(out / f"{name}-quick.png").std() > 0
+        assert (out / f"{name}-quick.md").read_text(encoding="utf-8") in text
+        return text
+
+    return reproduce
+
+
+@pytest.mark.parametrize("name", ["triangles", "torus_convergence"])
+def test_convergence_is_near_the_theorems_rate(name, reproduce):
+    assert -0.9 < numbers_after("slope", reproduce(name))[0] < -0.3
+
+
+def test_torus_quantization(reproduce):
+    text = reproduce("torus_quantization")
+    assert numbers_after("inf} | OT_inf", text)[0] < numbers_after("inf} | W_2", text)[0]
+
+
+def test_orbit_classifier(reproduce):
+    assert numbers_after("OT_2", reproduce("orbit_classifier"))[0] > 30
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("runs = 100", "rnus = 100", "unknown key 'rnus'; is it 'runs'"),
+        ("runs = 4", "rnus = 4", "unknown key 'rnus'"),
+        ("runs = 100", "", "missing key 'runs'"),
+        ("runs = 100", 'runs = "many"', "'runs' must be int"),
+        ("runs = 100", "runs = 0", "'runs' must be"),
+        ("experiment", "experimnet", "'experiment'"),
+    ],
+)
+def test_a_wrong_key_is_named(old, new, message, run, tmp_path, capsys):
+    (tmp_path / "c.toml").write_text((ROOT / "configs/triangles.toml").read_text().replace(old, new))
+    with pytest.raises(SystemExit, match="2"):
+        run("examples/reproduce.py", tmp_path / "c.toml")
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"), [("quantization", 3), ("transport", 9), ("histogram", 3), ("layers", 12), ("footprint", 2)]
+)
+def test_benchmarks_run(name, rows, run):
+    text = run(f"benchmarks/{name}.py", "--quick")
+    assert len(re.findall(r"^\| (?!---)", text, re.MULTILINE)) == rows + 1
