@@ -3,6 +3,9 @@
 The public API is `__all__` here and in `datasets`, `plot`, `callbacks` and `lightning`.
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from . import callbacks, datasets, plot
 from ._classifier import NearestEPDClassifier
 from .batch import DiagramBatch, as_batch, collate
@@ -40,3 +43,10 @@ __all__ = [
     "total_persistence",
     "write_diagram",
 ]
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "lightning":  # An extra, and slow to import.
+            return _importlib.import_module(f"{__name__}.lightning")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

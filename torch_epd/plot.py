@@ -61,7 +61,14 @@ def codebook(quantizer: EPDQuantizer, diagrams: Any = None, *, ax: "Axes | None"
         if len(centroids) <= 20:
             label = f"{masses[j]:.3g}" if masses[j] < 1000 else f"{masses[j]:.0f}"
             backing = {"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.85}
-            ax.annotate(label, tuple(centroid), (9, 0), textcoords="offset points", va="center", bbox=backing)
+            ax.annotate(
+                label,
+                tuple(centroid),
+                (9, 0),
+                textcoords="offset points",
+                va="center",
+                bbox=backing,
+            )
     _scatter(ax, points)
     colours = [f"C{j}" for j in range(len(centroids))]
     ax.scatter(

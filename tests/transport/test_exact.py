@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, random_diagram, random_diagrams, weighted
-from torch_epd.transport import _methods, _simplex
+from torch_epd.transport import _methods, _network
 
 
 def leaf(rows, device="cpu"):
@@ -170,7 +170,7 @@ def test_ten_thousand_points_reach_the_optimum():
 
 @pytest.mark.filterwarnings("ignore:numItermax")
 def test_a_simplex_that_stops_early_is_an_error(monkeypatch):
-    monkeypatch.setattr(_simplex, "MOST_PIVOTS", 3)
+    monkeypatch.setattr(_network, "MOST_PIVOTS", 3)
     diagrams = random_diagrams(2)
     with pytest.raises(RuntimeError, match="did not reach the optimum"):
         epd.ot_distance(weighted(diagrams[:1], [np.full(len(diagrams[0]), 0.5)]), diagrams[1])
@@ -223,3 +223,12 @@ def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
 def test_bad_input(act, message):
     with pytest.raises(ValueError, match=message):
         act()
+
+
+def test_weights_beyond_the_solvers_range_are_reported():
+    sides = (
+        epd.DiagramBatch([[(0, 1), (0, far)]], weights=[[1, mass]])
+        for far, mass in ((1e40, 1e-80), (1.1e40, 2e-80))
+    )
+    with pytest.warns(RuntimeWarning, match="orders of magnitude"):
+        epd.ot_distance(*sides)

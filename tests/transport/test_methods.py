@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, lattice_diagrams, random_diagram, weighted
-from torch_epd.transport import _simplex, _solver
+from torch_epd.transport import _network, _solver
 
 
 @pytest.fixture(params=["automatic", "matching", "merged", "dense simplex", "sparse simplex"])
@@ -28,8 +28,8 @@ def method(request, monkeypatch):
         monkeypatch.setattr(_solver.Solver, "_is_repetitive", repeats)
     elif "simplex" in request.param:
         monkeypatch.setattr(_solver.Solver, "_is_matching", lambda *_: False)
-        monkeypatch.setattr(_simplex, "is_dense", lambda _: request.param == "dense simplex")
-        monkeypatch.setattr(_simplex, "NEIGHBOURS", 2)
+        monkeypatch.setattr(_network, "is_dense", lambda _: request.param == "dense simplex")
+        monkeypatch.setattr(_network, "NEIGHBOURS", 2)
 
 
 def shaped(shape, size, rng):
@@ -172,3 +172,25 @@ def test_many_small_pairs_at_once(p, norm):
         batch = epd.as_batch([torch.tensor(x, requires_grad=grad) for x in xs])
         found = epd.ot_distance(batch, ys, p, internal_p=norm).detach()
         assert_allclose(found, [*expected, 0, 0, 3], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("p", [2, 6])
+@pytest.mark.parametrize("far", [1e2, 1e4, 1e8])
+def test_light_far_points_leave_the_heavy_ones_exact(p, far, method):
+    # Two problems too far apart to mix, one scaled up in length and down in mass: they cost alike.
+    rng = np.random.default_rng(8)
+    x, y = (random_diagram(rng, 40) + np.array([0, 1]) for _ in range(2))
+    a, b = rng.random((2, 40))
+    expected = reference.ot_distance(x, y, p, 2, a, b) * 2 ** (1 / p)
+    light = 1 if far**p < 1e25 else 0  # Lighter still, only a point that stands alone is exact.
+    sides = [
+        weighted([np.r_[z, (z + 100) * far]], [np.r_[w, w / far**p * light]])
+        for z, w in ((x, a), (y, b))
+    ]
+    if not light:
+        lone = (expected**p / 2) / far**p
+        sides[0] = weighted([np.r_[x, [(far, far + far * 2**0.5)]]], [np.r_[a, lone]])
+    for grad in (False, True):
+        sides[0].points.requires_grad_(grad)
+        assert epd.ot_distance(*sides, p).item() == pytest.approx(expected, rel=1e-9)

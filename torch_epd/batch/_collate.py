@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from ._convert import as_batch, pad, pick_degrees
-from ._forms import is_masked_pair, is_one_diagram, tables_in
+from ._forms import tables_in
+from ._kinds import is_masked_pair, is_one_diagram
 
 
 def collate(samples: Sequence[Any]) -> Any:

@@ -13,7 +13,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .. import _checks
 from ._diagram_batch import DiagramBatch, as_mask, assemble, check_on_host
-from ._forms import from_padded, is_masked_pair, tables_in
+from ._forms import from_padded, tables_in
+from ._kinds import is_masked_pair
 from ._tables import Columns, Table, parse_columns, pick_degree
 from ._values import as_floats, as_tensor
 

@@ -1,16 +1,26 @@
-"""Recognise the forms that diagrams come in. No other library is imported to do so."""
+"""Turn each form that diagrams come in into tables."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from numbers import Real
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
 
 from ._diagram_batch import DiagramBatch, as_mask
+from ._kinds import (
+    is_dionysus_diagram,
+    is_dionysus_point,
+    is_frame,
+    is_gudhi_pair,
+    is_masked_pair,
+    is_persistence_information,
+    is_row,
+    is_scalar,
+    is_stream,
+)
+from ._streams import items_of
 from ._tables import Table, are_degrees, role_of, roles_of_headings, roles_of_values, split_columns
 from ._values import as_floats
 
@@ -29,11 +39,11 @@ def tables_in(data: Any, roles: list[str] | None) -> list[Table]:
         return _from_array(data, None, roles)
     if is_masked_pair(data):
         return _from_array(data[0], data[1], roles)
-    if _is_persistence_information(data):
+    if is_persistence_information(data):
         return [_from_persistence_information([data])]
     if isinstance(data, Mapping):
         return [_from_ripser(data["dgms"]) if "dgms" in data else _from_named(data, roles)]
-    if _is_frame(data):
+    if is_frame(data):
         return [_from_frame(data, roles)]
     if isinstance(data, str | bytes | os.PathLike):
         raise ValueError(f"expected diagrams, got the text or path {data!r}; see read_diagrams")
@@ -42,63 +52,6 @@ def tables_in(data: Any, roles: list[str] | None) -> list[Table]:
     if isinstance(data, Iterable):
         return _from_list(list(data), roles)
     raise ValueError(f"expected diagrams, got {type(data).__name__} {data!r:.40}")
-
-
-def is_stream(data: Any) -> bool:
-    """Whether `data` hands out diagrams bit by bit, as a `DataLoader` or a generator does."""
-    if isinstance(data, Tensor | np.ndarray | list | tuple | Mapping | str | bytes | DiagramBatch):
-        return False
-    if _is_frame(data) or _is_dionysus_diagram(data):
-        return False
-    return isinstance(data, Iterable | Dataset)
-
-
-def items_of(stream: Any) -> Iterator[Any]:
-    """A stream's diagrams, without the labels that come beside them."""
-    items = stream if isinstance(stream, Iterable) else map(stream.__getitem__, range(len(stream)))
-    return map(without_labels, items)
-
-
-def without_labels(item: Any) -> Any:
-    """The diagrams in a sample or batch such as (diagrams, labels) or (points, mask, labels)."""
-    if isinstance(item, Mapping):
-        batches = [value for value in item.values() if isinstance(value, DiagramBatch)]
-        return batches[0] if len(batches) == 1 else item
-    if not isinstance(item, list | tuple) or _is_persistence_information(item) or len(item) < 2:
-        return item
-    if is_masked_pair(item[:2]):
-        return item[:2]
-    if isinstance(item[0], DiagramBatch) or getattr(item[0], "ndim", 0) >= 2:
-        return item[0] if any(_is_label(other, item[0]) for other in item[1:]) else item
-    return item
-
-
-def _is_label(other: Any, diagrams: Any) -> bool:
-    if isinstance(diagrams, DiagramBatch):
-        return not isinstance(other, DiagramBatch)
-    if isinstance(other, Tensor | np.ndarray):
-        return other.ndim < diagrams.ndim and 0 not in other.shape
-    return isinstance(other, Real | str)
-
-
-def is_masked_pair(data: Any) -> bool:
-    if not isinstance(data, list | tuple) or _is_persistence_information(data) or len(data) != 2:
-        return False
-    mask = data[1]
-    if isinstance(mask, Tensor):
-        return mask.dtype == torch.bool
-    return isinstance(mask, np.ndarray) and mask.dtype == np.bool_
-
-
-def is_one_diagram(data: Any) -> bool:
-    """Whether `data` is in a form that only diagrams have."""
-    if isinstance(data, Tensor | np.ndarray):
-        return data.ndim == 2 and data.shape[1] == 2
-    if isinstance(data, DiagramBatch) or _is_persistence_information(data):
-        return True
-    if isinstance(data, Mapping):
-        return "dgms" in data
-    return _is_frame(data) or _is_dionysus_diagram(data)
 
 
 def from_padded(values: Tensor, mask: Tensor, roles: list[str] | None) -> list[Table]:
@@ -149,17 +102,17 @@ def _from_list(items: list[Any], roles: list[str] | None) -> list[Table]:
     if not items:
         return [Table(torch.empty(0, 2))]
     first = items[0]
-    if _is_persistence_information(first):
+    if is_persistence_information(first):
         return _from_persistence_informations(items)
-    if _is_scalar(first):
+    if is_scalar(first):
         raise ValueError(f"a diagram is a list of (birth, death) rows, got the row {items!r:.40}")
-    if _is_gudhi_pair(first):
+    if is_gudhi_pair(first):
         return [_from_gudhi(items)]
-    if _is_dionysus_point(first):
+    if is_dionysus_point(first):
         return [Table(_dionysus_points(items))]
-    if any(map(_is_dionysus_diagram, items)):
+    if any(map(is_dionysus_diagram, items)):
         return [from_degrees(dict(enumerate(map(_dionysus_points, items))))]
-    if _is_row(first):
+    if is_row(first):
         return _from_array(_stack_rows(items), None, roles)
     return _each(items, roles)
 
@@ -174,35 +127,19 @@ def _each(items: Sequence[Any], roles: list[str] | None) -> list[Table]:
     return tables
 
 
-def _is_scalar(value: Any) -> bool:
-    return isinstance(value, Real) or getattr(value, "ndim", None) == 0
-
-
-def _is_row(value: Any) -> bool:
-    if isinstance(value, Tensor | np.ndarray):
-        return value.ndim == 1 and value.shape[0] > 0 and value.dtype != object
-    if not isinstance(value, list | tuple) or _is_persistence_information(value):
-        return False
-    return len(value) > 0 and _is_scalar(value[0])
-
-
 def _stack_rows(rows: list[Any]) -> Any:
     """Rows as one array. Tensors among them are stacked by torch, which keeps their gradients."""
-    if not all(map(_is_row, rows)) or len({len(row) for row in rows}) > 1:
-        odd = next(i for i, row in enumerate(rows) if not _is_row(row) or len(row) != len(rows[0]))
+    if not all(map(is_row, rows)) or len({len(row) for row in rows}) > 1:
+        odd = next(i for i, row in enumerate(rows) if not is_row(row) or len(row) != len(rows[0]))
         raise ValueError(f"row {odd} is {rows[odd]!r:.40}, but row 0 has {len(rows[0])} numbers")
     if not any(isinstance(row, Tensor) or Tensor in map(type, row) for row in rows):
         return rows
     return torch.stack([torch.stack([as_floats(x, "a point") for x in row]) for row in rows])
 
 
-def _is_gudhi_pair(item: Any) -> bool:
-    return _is_row(item) and len(item) == 2 and _is_row(item[1])
-
-
 def _from_gudhi(pairs: list[Any]) -> Table:
     for row, pair in enumerate(pairs):
-        if not _is_gudhi_pair(pair) or len(pair[1]) != 2:
+        if not is_gudhi_pair(pair) or len(pair[1]) != 2:
             raise ValueError(f"row {row} is {pair!r:.40}, not GUDHI's (dim, (birth, death))")
     values = as_floats([(dim, *point) for dim, point in pairs], "a diagram")
     return split_columns(values, ["dim", "birth", "death"])
@@ -222,10 +159,6 @@ def _from_ripser(diagrams: Iterable[Any]) -> Table:
     return from_degrees(dict(enumerate(diagrams)))
 
 
-def _is_persistence_information(item: Any) -> bool:
-    return hasattr(item, "diagram") and hasattr(item, "dimension")
-
-
 def _from_persistence_information(items: list[Any]) -> Table:
     if len(items) == 1 and items[0].dimension is None:
         return _from_array(items[0].diagram, None, ["birth", "death"])[0]
@@ -242,28 +175,9 @@ def _from_persistence_informations(items: list[Any]) -> list[Table]:
     raise ValueError("this flat list repeats its degrees; give each diagram a list of its own")
 
 
-def _is_dionysus_point(item: Any) -> bool:
-    return _is_scalar(getattr(item, "birth", None)) and hasattr(item, "death")
-
-
-def _is_dionysus_diagram(item: Any) -> bool:
-    if type(item).__module__.startswith("dionysus"):
-        return type(item).__name__ == "Diagram"
-    if isinstance(item, Tensor | np.ndarray | Mapping | DiagramBatch | Dataset | str):
-        return False
-    indexable = all(hasattr(item, name) for name in ("__len__", "__getitem__"))
-    if not indexable or _is_frame(item) or _is_persistence_information(item):
-        return False
-    return len(item) > 0 and _is_dionysus_point(next(iter(item)))
-
-
 def _dionysus_points(diagram: Iterable[Any]) -> Tensor:
     rows = [(point.birth, point.death) for point in diagram]
     return torch.tensor(rows, dtype=torch.float64).reshape(-1, 2)
-
-
-def _is_frame(data: Any) -> bool:
-    return hasattr(data, "columns") and hasattr(data, "to_numpy")
 
 
 def _from_frame(frame: Any, roles: list[str] | None) -> Table:

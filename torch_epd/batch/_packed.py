@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ._convert import as_padded, pick_degrees, unify
 from ._diagram_batch import DiagramBatch, assemble
-from ._forms import is_masked_pair, tables_in
+from ._forms import tables_in
+from ._kinds import is_masked_pair
 from ._support import without_faults
 from ._tables import Table
 from ._values import fault_error, find_fault

@@ -7,8 +7,9 @@ import torch
 
 from .._progress import track
 from .._runtime import has_values
-from ._forms import is_stream, items_of
+from ._kinds import is_stream
 from ._packed import Packed
+from ._streams import items_of
 
 CHUNK_SLOTS = 1 << 16  # A stream is gathered into chunks about this large,
 CHUNK_DIAGRAMS = 1 << 8  # or of about this many diagrams if they are tiny.

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._progress import track
 from ..batch import DiagramBatch
+from ..batch._source import Source
 from ._cells import Members, cell_means, cell_sums, members
 from ._centres import p_centres
 from ._problem import Problem
@@ -41,6 +42,27 @@ def refine(
             inside = _members(read, centroids, problem.diagonal)
             centroids = p_centres(inside, means, problem.p, problem.ranks)
     return centroids
+
+
+def finish(
+    source: Source, centroids: Tensor, problem: Problem, passes: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor] | None:
+    """Refined (k, 2) centroids, as `dtype` holds them, and their exact masses.
+
+    None if the source cannot be read again.
+    """
+
+    def read() -> Iterator[DiagramBatch]:
+        return (chunk.pooled() for chunk in source.chunks())
+
+    if not all(problem.ranks.integers(source.rereadable, source.device)):
+        return None
+    refined = refine(read, centroids[None], problem, passes, source.label)
+    rounded = refined.to(dtype).to(refined.dtype)
+    masses = total_sums(read, rounded, problem)[0, :, 0]
+    # A DataLoader over a generator looks rereadable, but comes back empty.
+    count = sum(problem.ranks.integers(source.last_count, source.device))
+    return (rounded[0], masses / count) if count else None
 
 
 def _members(

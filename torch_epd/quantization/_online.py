@@ -32,7 +32,8 @@ class OnlinePass:
         self._problem, self._seed, self._batch_size, self._split = problem, seed, batch_size, split
         self._complete = bool(is_seeded(centroids).all())
 
-    def run(self, source: Source) -> None:
+    def run(self, source: Source) -> tuple[Tensor, Tensor]:
+        """The centroids, and the mean masses of their moving cells."""
         fusable = self._problem.p == 2 and self._problem.ranks.alone
         for chunk in source.chunks(self._batch_size):
             starts = range(0, len(chunk), self._batch_size)
@@ -44,6 +45,11 @@ class OnlinePass:
         # A rank whose shard has ended keeps the others company.
         while self._step(Packed.empty(source.device)):
             pass
+        if not is_seeded(self.centroids).any():
+            raise ValueError(
+                f"nothing to fit: the {self.count} diagrams have no finite point off the diagonal"
+            )
+        return self.centroids, self.masses / max(self.count, 1)
 
     def _step(self, batch: Packed) -> bool:
         counts = self._problem.ranks.integers(len(batch), self.centroids.device)

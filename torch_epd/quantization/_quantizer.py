@@ -2,7 +2,6 @@
 
 import math
 import weakref
-from collections.abc import Iterator
 from typing import Any, Protocol, Self
 
 import torch
@@ -14,7 +13,7 @@ from .._random import check_seed
 from .._runtime import has_values, widest_dtype, working_dtype
 from ..batch import DiagramBatch, as_batch
 from ..batch._diagram_batch import assemble
-from ..batch._forms import is_stream
+from ..batch._kinds import is_stream
 from ..batch._packed import Packed
 from ..batch._source import Source
 from ..batch._support import faulty_diagrams, show_faults, warn_of_hard_gradient
@@ -199,30 +198,14 @@ class EPDQuantizer(nn.Module):
         """
         batch_size = _checks.integer("batch_size", batch_size)
         refine = _checks.integer("refine", refine, minimum=0)
-        if split and batch_size * Ranks.current(self.sync).size < 2:
+        problem = self._problem()
+        if split and batch_size * problem.ranks.size < 2:
             raise ValueError("split needs two diagrams to a batch, got batch_size=1")
-        problem, device = self._problem(), self.codebook.device
-        source = Source(diagrams, device, "quantizing" if progress else None)
+        source = Source(diagrams, self.codebook.device, "quantizing" if progress else None)
         online = OnlinePass(self._start(), problem, self._seed, batch_size, bool(split))
-        online.run(source)
-        centroids, masses = online.centroids, online.masses
-        if not _cells.is_seeded(centroids).any():
-            raise ValueError(
-                f"nothing to fit: the {online.count} diagrams have no finite point off the diagonal"
-            )
-
-        if all(problem.ranks.integers(source.rereadable, device)):
-
-            def read() -> Iterator[DiagramBatch]:
-                return (chunk.pooled() for chunk in source.chunks())
-
-            refined = _lloyd.refine(read, centroids[None], problem, refine, source.label)
-            rounded = refined.to(self.codebook.dtype).to(refined.dtype)
-            exact = _lloyd.total_sums(read, rounded, problem)[0, :, 0]
-            # A DataLoader over a generator looks rereadable, but comes back empty.
-            if any(problem.ranks.integers(source.last_count, device)):
-                centroids, masses = rounded[0], exact
-        self._store(centroids, masses / max(online.count, 1))
+        estimate = online.run(source)
+        exact = _lloyd.finish(source, estimate[0], problem, refine, self.codebook.dtype)
+        self._store(*(exact or estimate))
         self._read_seeded()
         return self
 

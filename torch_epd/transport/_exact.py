@@ -1,20 +1,16 @@
-"""The exact OT_p. The plan is found on the CPU, and torch recomputes its cost for the gradient."""
+"""The exact OT_p: distances, plans and distance matrices."""
 
-import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry import ground_norm, height, weighted_norm
 from .._progress import track
-from .._runtime import define_op, has_values, needs_grad, widest_dtype
-from ..batch import DiagramBatch, as_batch
-from ..batch._diagram_batch import assemble, check
-from ..batch._support import faulty_diagrams, show_faults, without_faults
-from ._metric import Metric, checked_metric, pair_count, result_dtype, two_batches
+from .._runtime import needs_grad
+from ..batch import as_batch
+from ._metric import broadcast_pairs, checked_metric, result_dtype, two_batches
+from ._plan_cost import check_both, distances_of, exact_distance
 
 
 class TransportPlan(NamedTuple):
@@ -75,19 +71,19 @@ def ot_plan(
     from ._pairs import solve_pairs
 
     metric = checked_metric(p, internal_p, essential)
-    first, second = _checked(*two_batches(a, b))
-    solved = solve_pairs(first, second, _broadcast(first, second), metric, lambda moves: moves[:4])
-    pair = torch.arange(len(solved)).repeat_interleave(
-        torch.tensor([len(s[0]) for s in solved]).long()
+    first, second = check_both(*two_batches(a, b))
+    solved = solve_pairs(first, second, broadcast_pairs(first, second), metric, lambda moves: moves)
+
+    def joined(parts: list[np.ndarray], dtype: torch.dtype) -> Tensor:
+        return torch.from_numpy(np.concatenate([np.empty(0), *parts])).to(first.device, dtype)
+
+    return TransportPlan(
+        joined([np.full(len(x.masses), index) for index, x in enumerate(solved)], torch.long),
+        joined([x.sources for x in solved], torch.long),
+        joined([x.targets for x in solved], torch.long),
+        joined([x.masses for x in solved], result_dtype(first, second)),
+        joined([x.lengths for x in solved], result_dtype(first, second)),
     )
-    dtypes = torch.long, torch.long, *[result_dtype(first, second)] * 2
-    fields = (
-        torch.from_numpy(np.concatenate([np.empty(0), *(moves[index] for moves in solved)])).to(
-            dtype
-        )
-        for index, dtype in enumerate(dtypes)
-    )
-    return TransportPlan(*(field.to(first.device) for field in (pair, *fields)))
 
 
 def pairwise_ot(
@@ -110,7 +106,7 @@ def pairwise_ot(
     """
     metric = checked_metric(p, internal_p, essential)
     first = as_batch(a)
-    first, second = _checked(*two_batches(first, first if b is None else b))
+    first, second = check_both(*two_batches(first, first if b is None else b))
     shape, label = (len(first), len(second)), "distances" if progress else None
     rows, columns = (
         np.triu_indices(len(first), 1) if b is None else np.indices(shape).reshape(2, -1)
@@ -127,134 +123,8 @@ def pairwise_ot(
         else:
             pairs = list(zip(i.tolist(), j.tolist(), strict=True))
             values.append(
-                _distances(first, second, pairs, metric, label if len(rows) <= step else None)
+                distances_of(first, second, pairs, metric, label if len(rows) <= step else None)
             )
     if values:
         matrix[rows, columns] = torch.cat(values)
     return matrix + matrix.T if b is None else matrix
-
-
-def exact_distance(a: DiagramBatch, b: DiagramBatch, metric: Metric) -> Tensor:
-    count = pair_count(len(a), len(b))
-    readable = has_values(a.points) and has_values(b.points)
-    if readable and a.device.type != "cpu":
-        _checked(a, b)  # The solver waits for the device in any case.
-    if readable and not needs_grad(a.points, a.weights, b.points, b.weights):
-        return _distances(a, b, _broadcast(a, b), metric)
-    with_slopes = metric.p < math.inf and needs_grad(a.weights, b.weights)
-    x, y = a.detach(), b.detach()
-    sources, targets, masses, *slopes = _plans_op(
-        x.points, x.mask, x.weights, y.points, y.mask, y.weights,
-        metric.p, metric.internal_p, metric.essential, with_slopes,
-    )  # fmt: skip
-
-    starts, ends = _endpoints(a, sources, count), _endpoints(b, targets, count)
-    # An infinite coordinate is the same at both ends of a move, or the move is to the diagonal.
-    unpaired = (starts.isinf() != ends.isinf()).flatten(1).any(1)
-    starts, ends = (torch.where(points.isinf(), 0, points) for points in (starts, ends))
-    dx, dy = (starts - ends).unbind(-1)
-    between = ground_norm(dx, dy, metric.internal_p)
-    lengths = torch.where(
-        (sources < 0) | (targets < 0), height(starts + ends, metric.internal_p), between
-    )
-    distances = weighted_norm(lengths, masses, metric.p)
-    if with_slopes:
-        for weights, slope in zip((a.weights, b.weights), slopes, strict=True):
-            if weights is not None:
-                weights = torch.where(weights.isfinite(), weights, 0)
-                distances = distances + (slope * (weights - weights.detach())).sum(1)
-    distances = torch.where(unpaired, math.inf, distances).to(result_dtype(a, b))
-    return (
-        distances if readable else show_faults(distances, faulty_diagrams(a) | faulty_diagrams(b))
-    )
-
-
-def _distances(
-    a: DiagramBatch,
-    b: DiagramBatch,
-    pairs: list[tuple[int, int]],
-    metric: Metric,
-    label: str | None = None,
-) -> Tensor:
-    """The distances of the given pairs, with no gradient."""
-    from ._pairs import distance_of, solve_pairs
-
-    solved = solve_pairs(a, b, pairs, metric, partial(distance_of, p=metric.p), label=label)
-    return torch.tensor(solved, dtype=result_dtype(a, b), device=a.device)
-
-
-def _endpoints(batch: DiagramBatch, slots: Tensor, count: int) -> Tensor:
-    """The points in (B, E) slots, with (0, 0) for the diagonal."""
-    padded = torch.nn.functional.pad(batch.points.to(widest_dtype(batch.device)), (0, 0, 1, 0))
-    return padded.expand(count, -1, -1).gather(1, (slots + 1)[..., None].expand(-1, -1, 2))
-
-
-def _checked(a: DiagramBatch, b: DiagramBatch) -> tuple[DiagramBatch, DiagramBatch]:
-    check(a)
-    check(b)
-    return a, b
-
-
-def _broadcast(a: DiagramBatch, b: DiagramBatch) -> list[tuple[int, int]]:
-    return [(index % len(a), index % len(b)) for index in range(pair_count(len(a), len(b)))]
-
-
-def _plan_shapes(a_points: Tensor, b_points: Tensor, p: float) -> list[tuple[int, int]]:
-    """A plan at a vertex of the polytope has at most N + M moves. At p = inf, one is enough."""
-    count, n, m = (
-        pair_count(a_points.shape[0], b_points.shape[0]),
-        a_points.shape[1],
-        b_points.shape[1],
-    )
-    moves = count, (1 if p == math.inf else n + m)
-    return [moves, moves, moves, (count, n), (count, m)]
-
-
-def _plans(*inputs: Any) -> tuple[Tensor, ...]:
-    """Sources, targets and masses padded with empty moves, and both sides' slopes."""
-    from ._pairs import Moves, solve_pairs
-
-    a, b = assemble(*inputs[:3]), assemble(*inputs[3:6])
-    metric, with_slopes = Metric(*inputs[6:9]), inputs[9]
-    shapes = _plan_shapes(a.points, b.points, metric.p)
-    outputs = [np.full(shape, -1) for shape in shapes[:2]] + [
-        np.zeros(shape) for shape in shapes[2:]
-    ]
-    solved: list[Moves] = solve_pairs(
-        without_faults(a)[0],
-        without_faults(b)[0],
-        _broadcast(a, b),
-        metric,
-        lambda moves: moves,
-        with_slopes=with_slopes,
-    )
-    for index, moves in enumerate(solved):
-        kept = slice(None)
-        if metric.p == math.inf and len(moves.lengths):
-            kept = slice(longest := int(moves.lengths.argmax()), longest + 1)
-        fields = [field[kept] for field in moves[:3]] + list(moves.slopes or ())
-        for output, field in zip(outputs, fields, strict=False):
-            output[index, : len(field)] = field
-    dtypes = [torch.long] * 2 + [widest_dtype(a.device)] * 3
-    return tuple(
-        torch.from_numpy(x).to(a.device, dtype) for x, dtype in zip(outputs, dtypes, strict=True)
-    )
-
-
-def _fake_plans(*inputs: Any) -> tuple[Tensor, ...]:
-    like = inputs[0]
-    dtypes = [torch.long] * 2 + [widest_dtype(like.device)] * 3
-    shapes = _plan_shapes(like, inputs[3], inputs[6])
-    return tuple(
-        like.new_empty(shape, dtype=dtype) for shape, dtype in zip(shapes, dtypes, strict=True)
-    )
-
-
-_plans_op = define_op(
-    "exact_plans",
-    "(Tensor a, Tensor a_mask, Tensor? a_weights, Tensor b, Tensor b_mask, "
-    "Tensor? b_weights, float p, float internal_p, str essential, bool with_slopes) "
-    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    _plans,
-    _fake_plans,
-)

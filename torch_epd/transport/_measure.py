@@ -84,6 +84,23 @@ class Plan(NamedTuple):
     masses: np.ndarray
     potentials: tuple[np.ndarray, np.ndarray] | None = None
 
+    @property
+    def duals(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.potentials is not None, "this method gives no potentials"
+        return self.potentials
+
+    def merged(self) -> "Plan":
+        """The same plan with each pair listed once."""
+        width = self.targets.max(initial=0) + 2
+        keys, repeats = np.unique(
+            (self.sources + 1) * width + self.targets + 1, return_inverse=True
+        )
+        return Plan(
+            keys // width - 1,
+            keys % width - 1,
+            np.bincount(repeats, self.masses, len(keys)).astype(float),
+        )
+
     @staticmethod
     def of_partners(partners: np.ndarray, b: Measure) -> "Plan":
         """From the target of each source, where all masses are equal."""

@@ -77,8 +77,7 @@ def by_levels(lengths: Problem, rounding: float) -> Plan:
 
     sources, targets = (columns, rows) if swap else (rows, columns)
     (live,) = masses[:count].nonzero()
-    pairs, repeats = np.unique(sources[live] * len(b) + targets[live], return_inverse=True)
-    moves = Plan(pairs // len(b), pairs % len(b), np.bincount(repeats, masses[live], len(pairs)))
+    moves = Plan(sources[live], targets[live], masses[live]).merged()
     left = (
         side.unsent * ((side.heights <= level) & (side.unsent > side.slack)) for side in parties
     )

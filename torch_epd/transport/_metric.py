@@ -9,6 +9,8 @@ from .. import _checks
 from .._runtime import working_dtype
 from ..batch import DiagramBatch, as_batch
 
+MOST_ROUNDS = 3  # Of the weighted solver. It bounds the size of a plan.
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -41,6 +43,10 @@ def pair_count(a_count: int, b_count: int) -> int:
         f"a has {a_count} diagrams and b has {b_count}; they must be equally many, or one must be "
         "a single diagram. For all pairs, use pairwise_ot"
     )
+
+
+def broadcast_pairs(a: DiagramBatch, b: DiagramBatch) -> list[tuple[int, int]]:
+    return [(index % len(a), index % len(b)) for index in range(pair_count(len(a), len(b)))]
 
 
 def result_dtype(a: DiagramBatch, b: DiagramBatch) -> torch.dtype:

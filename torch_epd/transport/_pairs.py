@@ -156,11 +156,10 @@ def _solve_pair(solver: Solver, first: Diagrams, i: int, second: Diagrams, j: in
     if not solver.with_potentials or not 0 < (distance := distance_of(moves, solver.p)) < math.inf:
         return moves
 
-    assert plan.potentials is not None
     slopes = []
     for diagrams, index, own, other, f, g in (
-        (first, i, a, b, *plan.potentials),
-        (second, j, b, a, *plan.potentials[::-1]),
+        (first, i, a, b, *plan.duals),
+        (second, j, b, a, *plan.duals[::-1]),
     ):
         potentials = np.zeros(diagrams.points.shape[1])
         potentials[own.slots] = f

@@ -1,121 +1,90 @@
-"""Any masses at finite p, by POT's network simplex. The diagonal is a last row and column."""
+"""Any masses at finite p.
+
+The simplex gets whole numbers that total 2^53, which it adds without error. Where that rounding
+of the masses could show in the result, the flow that it cannot affect is set aside, and the small
+rest is solved again on a finer grid.
+"""
 
 import math
-from typing import Any
+import warnings
 
 import numpy as np
 
-from ._kernels.cost import cost_matrix
-from ._kernels.tree import cheapest_for_all
-from ._measure import DIAGONAL, ROUNDING, Plan, Problem
+from . import _network
+from ._measure import DIAGONAL, NO_MOVES, ROUNDING, Plan, Problem
+from ._metric import MOST_ROUNDS
 
-MOST_PIVOTS = 2**62
-ALWAYS_DENSE = 10_000  # Pairs.
-NEVER_DENSE = 25_000_000  # POT holds about 25 bytes for each.
-DENSE_SHARE = 0.25  # Of useful pairs, above which pruning does not pay.
-NEIGHBOURS = 16  # Pairs that each point brings to the sparse graph in a round.
-
-
-def is_dense(problem: Problem) -> bool:
-    pairs = len(problem.a) * len(problem.b)
-    return pairs <= ALWAYS_DENSE or (pairs <= NEVER_DENSE and problem.useful_share() > DENSE_SHARE)
+ACCURACY = 1e-10  # Of the total cost.
 
 
 def by_simplex(problem: Problem) -> Plan:
-    a, b = problem.a, problem.b
-    supply, demand = _marginals(a.masses, b.masses)
-    solve = _solve_densely if is_dense(problem) else _solve_sparsely
-    sources, targets, flows, potentials = solve(problem, supply, demand)
-
-    # Undo the rounding of the masses, and drop the dust that their own rounding leaves.
-    ratios = (
-        np.append(a.masses / supply[:-1], math.inf),
-        np.append(b.masses / demand[:-1], math.inf),
-    )
-    keep = flows > ROUNDING * np.minimum(supply[sources], demand[targets])
-    keep &= (sources < len(a)) | (targets < len(b))
-    sources, targets = sources[keep], targets[keep]
-    masses = flows[keep] * np.minimum(ratios[0][sources], ratios[1][targets])
-    sources[sources == len(a)], targets[targets == len(b)] = DIAGONAL, DIAGONAL
-    return Plan(sources, targets, masses, potentials)
+    settled, left = NO_MOVES, (problem.a.masses, problem.b.masses)
+    for _ in range(MOST_ROUNDS):
+        grid = Grid(problem, left, settled)
+        flows = _network.solve(problem, grid.masses, grid.tolerance)
+        plan, total = grid.whole_plan(flows)
+        if grid.doubt(flows) <= ACCURACY * total or total == 0 or problem.stop[0]:
+            break
+        settled, left = grid.set_aside(flows)
+    else:
+        message = "the weights span too many orders of magnitude for the distance to be exact"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return plan._replace(potentials=(flows.duals[0][:-1], flows.duals[1][:-1]))
 
 
-def _marginals(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Masses as whole numbers that total 2^53, so that the simplex adds them without error.
+class Grid:
+    """The masses that are left, in whole grains. None rounds to zero; the diagonal has the rest."""
 
-    None rounds to zero. The diagonal has mass to spare, which pins the sum of its two potentials.
-    """
-    exponent = math.frexp(1.001 * (a.sum() + b.sum()))[1]
-    sides = [np.maximum(1, np.ldexp(side, 53 - exponent).round()) for side in (a, b)]
-    supply, demand = (np.append(side, 2.0**53 - side.sum()) for side in sides)
-    return supply, demand
+    def __init__(self, problem: Problem, left: _network.Pair, settled: Plan) -> None:
+        self.problem, self.left, self.settled = problem, left, settled
+        self.grain = 2.0 ** (math.frexp(1.001 * (left[0].sum() + left[1].sum()))[1] - 53)
+        a, b = (np.maximum(1, (side / self.grain).round()) for side in left)
+        self.masses = np.append(a, 2.0**53 - a.sum()), np.append(b, 2.0**53 - b.sum())
+        self.errors = np.abs(left[0] - a * self.grain), np.abs(left[1] - b * self.grain)
 
+    def doubt(self, flows: Plan) -> float:
+        """To first order, how far the rounding may have moved the cost.
 
-def _solve(
-    supply: np.ndarray, demand: np.ndarray, costs: Any
-) -> tuple[Any, tuple[np.ndarray, np.ndarray]]:
-    import ot
+        It is undone exactly at a point that sends all its mass to the diagonal.
+        """
+        between = (flows.sources < len(self.left[0])) & (flows.targets < len(self.left[1]))
+        sides = zip(
+            (flows.sources[between], flows.targets[between]), flows.duals, self.errors, strict=True
+        )
+        return sum(float(np.abs(f[ends]) @ errors[ends]) for ends, f, errors in sides)
 
-    plan, log = ot.emd(
-        supply, demand, costs, MOST_PIVOTS, log=True, center_dual=False, check_marginals=False
-    )
-    if log["result_code"] != 1:  # POT only warns, and returns a plan that is not optimal.
-        raise RuntimeError(f"the network simplex did not reach the optimum: {log['warning']}")
-    u, v = log["u"], log["v"]
-    return plan, (u[:-1] + v[-1], v[:-1] + u[-1])
+    def whole_plan(self, flows: Plan) -> tuple[Plan, float]:
+        """The settled moves and these flows, with the rounding undone, and their total cost."""
+        a, b = self.problem.a, self.problem.b
+        ratios = [
+            np.append(x / y[:-1], np.inf) for x, y in zip(self.left, self.masses, strict=True)
+        ]
+        scales = np.minimum(ratios[0][flows.sources], ratios[1][flows.targets])
+        plan = self._joined(flows._replace(masses=flows.masses * scales))
+        # The weights' own rounding leaves dust, such as 0.1 + 0.2 − 0.3.
+        ends = np.append(a.masses, np.inf)[plan.sources], np.append(b.masses, np.inf)[plan.targets]
+        kept = plan.masses > ROUNDING * np.minimum(*ends)
+        plan = Plan(plan.sources[kept], plan.targets[kept], plan.masses[kept])
+        return plan, float(plan.masses @ self.problem.costs_of(plan.sources, plan.targets))
 
+    def tolerance(self, flows: Plan) -> float:
+        return ACCURACY * self.whole_plan(flows)[1] / (2.0**53 * self.grain) or math.inf
 
-def _solve_densely(problem: Problem, supply: np.ndarray, demand: np.ndarray) -> Plan:
-    a, b = problem.a, problem.b
-    # POT searches blocks of pairs for a pivot, and is several times slower if a block is all alike.
-    shuffle = np.random.default_rng(0).permutation
-    i, j = shuffle(len(a)), shuffle(len(b))
-    costs = cost_matrix(
-        a.points[i], b.points[j], problem.a_costs[i], problem.b_costs[j], problem.cost
-    )
-    rows, columns = np.append(i, len(a)), np.append(j, len(b))
-    matrix, (f, g) = _solve(supply[rows], demand[columns], costs)
-    sources, targets = np.divmod(np.flatnonzero(matrix > 0), len(columns))
-    return Plan(
-        rows[sources], columns[targets], matrix[sources, targets], (f[i.argsort()], g[j.argsort()])
-    )
+    def set_aside(self, flows: Plan) -> tuple[Plan, _network.Pair]:
+        """The moves now settled, and the masses left. No flow is further off than all masses."""
+        margin = self.errors[0].sum() + self.errors[1].sum()
+        grains = np.maximum(flows.masses - math.ceil(2 * margin / self.grain) - 2, 0)
+        a, b = (
+            left - np.bincount(ends, grains, len(left) + 1)[:-1] * self.grain
+            for left, ends in zip(self.left, flows[:2], strict=True)
+        )
+        return self._joined(flows._replace(masses=grains * self.grain)), (a, b)
 
-
-def _solve_sparsely(problem: Problem, supply: np.ndarray, demand: np.ndarray) -> Plan:
-    """Solve on a few pairs for each point, and add those that break the duals until none does."""
-    from scipy.sparse import coo_matrix
-
-    n, m = len(problem.a), len(problem.b)
-    to_diagonal = problem.a_costs, problem.b_costs
-    noise = 1e-15 * (n + m) * max(costs.max() for costs in to_diagonal)
-    nearest = _best_pairs(
-        problem, (np.zeros(n), np.zeros(m)), (8 * to_diagonal[0], 8 * to_diagonal[1])
-    )
-    pairs = _union(nearest, _best_pairs(problem, to_diagonal, to_diagonal))
-    while True:
-        sources, targets = pairs // m, pairs % m
-        costs = np.concatenate([problem.costs_of(sources, targets), *to_diagonal, [0]])
-        rows = np.concatenate([sources, np.arange(n), np.full(m + 1, n)])
-        columns = np.concatenate([targets, np.full(n, m), np.arange(m + 1)])
-        plan, (f, g) = _solve(supply, demand, coo_matrix((costs, (rows, columns)), (n + 1, m + 1)))
-        grown = _union(pairs, _best_pairs(problem, (f, g), (f - noise, g - noise)))
-        if len(grown) == len(pairs) or problem.stop[0]:
-            return Plan(plan.row.astype(np.int64), plan.col.astype(np.int64), plan.data, (f, g))
-        pairs = grown
-
-
-def _best_pairs(
-    problem: Problem, bonuses: tuple[np.ndarray, np.ndarray], bounds: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray:
-    """i · m + j for each point's partners with the lowest cost − bonus under its bound."""
-    a, b = problem.a, problem.b
-    columns, _ = cheapest_for_all(a.points, bounds[0], b.tree, bonuses[1], problem.cost, NEIGHBOURS)
-    rows, _ = cheapest_for_all(b.points, bounds[1], a.tree, bonuses[0], problem.cost, NEIGHBOURS)
-    from_rows = (np.arange(len(a))[:, None] * len(b) + columns)[columns >= 0]
-    return np.concatenate([from_rows, (rows * len(b) + np.arange(len(b))[:, None])[rows >= 0]])
-
-
-def _union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """As `np.union1d`, whose hashing takes longer here than the simplex."""
-    merged = np.sort(np.concatenate([first, second]))
-    return merged[np.diff(merged, prepend=-1) != 0]
+    def _joined(self, flows: Plan) -> Plan:
+        sources = np.where(flows.sources == len(self.problem.a), DIAGONAL, flows.sources)
+        targets = np.where(flows.targets == len(self.problem.b), DIAGONAL, flows.targets)
+        real = (sources != DIAGONAL) | (targets != DIAGONAL)
+        fields = zip(
+            self.settled[:3], (sources[real], targets[real], flows.masses[real]), strict=True
+        )
+        return Plan._make([*map(np.concatenate, fields), None]).merged()

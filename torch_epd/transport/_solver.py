@@ -14,7 +14,8 @@ import numpy as np
 from . import _methods, _repeats, _simplex
 from ._kernels.cost import Cost
 from ._kernels.tree import cheapest_for_all
-from ._measure import NO_MOVES, Measure, Plan, Problem
+from ._measure import NO_MOVES, ROUNDING, Measure, Plan, Problem
+from ._network import NEVER_DENSE
 
 SIMPLEX_CAP = 1e4  # The simplex subtracts potentials as large as its largest cost.
 MATCHING_CAP = 1e100  # The compiled methods need only keep clear of overflow.
@@ -52,7 +53,7 @@ class Solver:
             plan, _, unit = self.solve(merged_a, merged_b)
             plan = _repeats.unmerge(plan, (a_members, b_members), float(a.masses[0]))
         elif self.p == math.inf:
-            plan, unit = self._bottleneck(lengths), 1.0
+            plan, unit = self._bottleneck(lengths, self.rounding), 1.0
         else:
             plan, unit = self._finite(lengths)
         return Solution(plan, lengths.costs_of(plan.sources, plan.targets), unit)
@@ -80,22 +81,21 @@ class Solver:
     def _is_repetitive(self, a: Measure, b: Measure) -> bool:
         return len(a) * len(b) > FEW_PAIRS and any(map(_repeats.is_repetitive, (a, b)))
 
-    def _bottleneck(self, lengths: Problem) -> Plan:
+    def _bottleneck(self, lengths: Problem, rounding: float) -> Plan:
         if self._is_ordered(lengths.a, lengths.b):
             return _methods.in_order(lengths, is_bottleneck=True)
         equal = self._is_matching(lengths.a, lengths.b)
-        return _methods.by_levels(lengths, 0.0 if equal else self.rounding)
+        return _methods.by_levels(lengths, 0.0 if equal else rounding)
 
     def _finite(self, lengths: Problem) -> tuple[Plan, float]:
         unit = _methods.lowest_level(lengths) if self.p <= MODEST_P else 0.0
         if unit > 0 and (plan := self._attempt(lengths, unit)):
             return plan, unit
-        shortest = self._bottleneck(lengths)
+        shortest = self._bottleneck(lengths, ROUNDING)
         unit = float(lengths.costs_of(shortest.sources, shortest.targets).max(initial=0))
         if unit == 0:
-            return shortest._replace(
-                potentials=(np.zeros(len(lengths.a)), np.zeros(len(lengths.b)))
-            ), 1.0
+            zeros = np.zeros(len(lengths.a)), np.zeros(len(lengths.b))
+            return shortest._replace(potentials=zeros), 1.0
         while (plan := self._attempt(lengths, unit)) is None:
             if self.stop[0]:
                 return NO_MOVES, unit
@@ -118,16 +118,11 @@ class Solver:
         if plan is None:
             return None
         capped_height = unit * cap ** (1 / self.p)
-        for side, ends, other_ends in (
-            (a, plan.sources, plan.targets),
-            (b, plan.targets, plan.sources),
-        ):
-            if (
-                side.heights[side.order[0]] > capped_height
-                and (side.heights[ends[other_ends < 0]] > capped_height).any()
-            ):
-                return None
-        return plan
+        dropped = (
+            a.heights[plan.sources[plan.targets < 0]],
+            b.heights[plan.targets[plan.sources < 0]],
+        )
+        return None if any((heights > capped_height).any() for heights in dropped) else plan
 
     def _costs(self, lengths: Problem, unit: float, cap: float) -> Problem:
         a_costs, b_costs = (self._diagonal_costs(side.heights, unit, cap) for side in lengths[:2])
@@ -145,6 +140,6 @@ def _patience(problem: Problem) -> float:
     That happens only on dense graphs along which much mass must shift, as when the sizes differ.
     """
     n, m = len(problem.a), len(problem.b)
-    if not FEW_PAIRS < n * m <= _simplex.NEVER_DENSE or problem.useful_share() < 0.9:
+    if not FEW_PAIRS < n * m <= NEVER_DENSE or problem.useful_share() < 0.9:
         return math.inf
     return 0.0 if 0.05 < abs(n - m) / max(n, m) < 0.9 else 0.15 * n * m

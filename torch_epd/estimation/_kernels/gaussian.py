@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from ..._jit import summing_kernel
+from ..._kernels.blocks import load_block
+from ..._kernels.jit import summing_kernel
 
 BLOCK = 128
 STEPS = 256  # Table entries per unit.
@@ -64,15 +65,6 @@ def _tabulate(values: np.ndarray, side: float, first: int, size: int, table: np.
 
 
 @summing_kernel
-def _load(points: np.ndarray, masses: np.ndarray, start: int, block: np.ndarray) -> int:
-    size = min(BLOCK, len(masses) - start)
-    for i in range(size):
-        block[0, i], block[1, i] = points[start + i, 0], points[start + i, 1]
-        block[2, i] = masses[start + i]
-    return size
-
-
-@summing_kernel
 def forward(
     points: np.ndarray,
     masses: np.ndarray,
@@ -86,7 +78,7 @@ def forward(
     block = np.empty((3, BLOCK))
     for b in range(len(masses)):
         for start in range(0, masses.shape[1], BLOCK):
-            size = _load(points[b], masses[b], start, block)
+            size = load_block(points[b], masses[b], start, block)
             x, y, weights = block[0][:size], block[1][:size], block[2][:size]
             top, rows = _window(x, weights, sides[0], reach, height)
             left, columns = _window(y, weights, sides[1], reach, width)
@@ -118,7 +110,7 @@ def backward(
     everyone = np.ones(BLOCK)  # A point with no mass still has a gradient in its mass.
     for b in range(len(masses)):
         for start in range(0, masses.shape[1], BLOCK):
-            size = _load(points[b], masses[b], start, block)
+            size = load_block(points[b], masses[b], start, block)
             x, y, weights = block[0][:size], block[1][:size], block[2][:size]
             top, rows = _window(x, everyone, sides[0], reach, height)
             left, columns = _window(y, everyone, sides[1], reach, width)

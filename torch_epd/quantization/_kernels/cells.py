@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import kernel
+from ..._kernels.jit import kernel
 
 BLOCK = 512
 

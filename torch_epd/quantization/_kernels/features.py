@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import summing_kernel
+from ..._kernels.blocks import load_block
+from ..._kernels.jit import summing_kernel
 
 BLOCK = 256
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
@@ -32,15 +33,6 @@ def _exp(x: float) -> float:
         series = series * r + coefficient
     power = np.int64((np.int32(n) + 1023) << 52).view(np.float64)
     return series * power if x > -500.0 else 0.0
-
-
-@summing_kernel
-def _load(points: np.ndarray, masses: np.ndarray, start: int, block: np.ndarray) -> int:
-    size = min(BLOCK, len(masses) - start)
-    for i in range(size):
-        block[0, i], block[1, i] = points[start + i, 0], points[start + i, 1]
-        block[2, i] = masses[start + i]
-    return size
 
 
 @summing_kernel
@@ -98,7 +90,7 @@ def forward(
     weights = block[2]
     for b in range(len(masses)):
         for start in range(0, masses.shape[1], BLOCK):
-            size = _load(points[b], masses[b], start, block)
+            size = load_block(points[b], masses[b], start, block)
             _evaluate(block, size, centroids, rates, form, values)
             for j in range(len(centroids)):
                 row, total = values[j], 0.0
@@ -124,7 +116,7 @@ def backward(
     births, deaths, weights, pulls = block[0], block[1], block[2], block[3]
     for b in range(len(masses)):
         for start in range(0, masses.shape[1], BLOCK):
-            size = _load(points[b], masses[b], start, block)
+            size = load_block(points[b], masses[b], start, block)
             _evaluate(block, size, centroids, rates, form, values)
             d_births, d_deaths = by_point[b, 0][start:], by_point[b, 1][start:]
             d_masses = by_point[b, 2][start:]

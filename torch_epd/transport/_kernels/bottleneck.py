@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import inner_kernel, kernel
+from ..._kernels.jit import inner_kernel, kernel
 from .cost import Cost
 from .heap import doubled, drop_lowest, push
 from .tree import Tree, ceilings_of, cheapest, raise_bonus

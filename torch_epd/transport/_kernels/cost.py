@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import inner_kernel, kernel
+from ..._kernels.jit import inner_kernel, kernel
 
 
 class Cost(NamedTuple):

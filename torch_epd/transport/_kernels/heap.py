@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._jit import inner_kernel, kernel
+from ..._kernels.jit import inner_kernel, kernel
 
 
 @inner_kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._jit import kernel
+from ..._kernels.jit import kernel
 from .cost import Cost, pair_cost
 from .heap import drop_lowest, push
 from .matching import Party, settle

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ..._jit import inner_kernel, kernel
+from ..._kernels.jit import inner_kernel, kernel
 from .cost import Cost, pair_cost
 
 

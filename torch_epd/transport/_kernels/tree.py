@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import inner_kernel, kernel
+from ..._kernels.jit import inner_kernel, kernel
 from .cost import Cost, move_cost
 
 LEAF_SIZE = 16

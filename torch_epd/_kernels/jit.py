@@ -1,4 +1,4 @@
-"""The decorator of every compiled CPU kernel. Importing this file imports numba."""
+"""The decorators of every compiled CPU kernel."""
 
 import zlib
 from collections.abc import Callable
@@ -27,7 +27,7 @@ def summing_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    # numba's cache watches only a function's own file, and kernels call into their siblings.
+    # numba's cache watches only a function's own file, and kernels call into other files.
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent):08x}"
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
@@ -39,4 +39,5 @@ def _compile(function: Function, **options: Any) -> Function:
 
 @cache
 def _fingerprint(folder: Path) -> int:
-    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
+    paths = sorted([*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")])
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths))

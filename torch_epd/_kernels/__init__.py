@@ -1,0 +1,1 @@
+"""What compiled CPU kernels share. Importing this imports numba."""
