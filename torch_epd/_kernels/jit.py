@@ -17,8 +17,8 @@ def kernel(function: Function) -> Function:
 
 
 def inner_kernel(function: Function) -> Function:
-    """A kernel that makes no arrays, and so can skip counting references to those it is given."""
-    return _compile(function, _nrt=False)
+    """A kernel for other kernels only. It makes no arrays, and so need not count references."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def summing_kernel(function: Function) -> Function:
@@ -30,6 +30,8 @@ def _compile(function: Function, **options: Any) -> Function:
     # numba's cache watches only a function's own file, and kernels call into other files.
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent):08x}"
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    # Python never calls a private kernel, and leaving out its wrapper shortens compiling.
+    options.setdefault("no_cpython_wrapper", function.__name__.startswith("_"))
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.

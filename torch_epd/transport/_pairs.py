@@ -156,10 +156,12 @@ def _solve_pair(solver: Solver, first: Diagrams, i: int, second: Diagrams, j: in
     if not solver.with_potentials or not 0 < (distance := distance_of(moves, solver.p)) < math.inf:
         return moves
 
+    # A plan that costs nothing comes with no potentials, and zeros are optimal for it.
+    duals = plan.potentials or (np.zeros(len(a)), np.zeros(len(b)))
     slopes = []
     for diagrams, index, own, other, f, g in (
-        (first, i, a, b, *plan.duals),
-        (second, j, b, a, *plan.duals[::-1]),
+        (first, i, a, b, *duals),
+        (second, j, b, a, *duals[::-1]),
     ):
         potentials = np.zeros(diagrams.points.shape[1])
         potentials[own.slots] = f

@@ -46,6 +46,8 @@ class Solver:
                 plan = plan._replace(
                     potentials=((a.heights / unit) ** self.p, (b.heights / unit) ** self.p)
                 )
+        elif np.array_equal(a.points, b.points) and np.array_equal(a.masses, b.masses):
+            plan, unit = Plan(a.order, a.order, a.masses[a.order]), 1.0
         elif self._is_matching(a, b) and self._is_repetitive(a, b):
             (merged_a, a_members), (merged_b, b_members) = (
                 _repeats.merge(x, self.norm) for x in (a, b)
@@ -94,8 +96,7 @@ class Solver:
         shortest = self._bottleneck(lengths, ROUNDING)
         unit = float(lengths.costs_of(shortest.sources, shortest.targets).max(initial=0))
         if unit == 0:
-            zeros = np.zeros(len(lengths.a)), np.zeros(len(lengths.b))
-            return shortest._replace(potentials=zeros), 1.0
+            return shortest, 1.0
         while (plan := self._attempt(lengths, unit)) is None:
             if self.stop[0]:
                 return NO_MOVES, unit

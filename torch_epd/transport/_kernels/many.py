@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._kernels.jit import kernel
+from ..._kernels.jit import inner_kernel, kernel
 from .cost import Cost, pair_cost
 from .heap import drop_lowest, push
 from .matching import Party, settle
@@ -31,7 +31,7 @@ def _party(
     return Party(Tree(chosen, boxes), order, np.empty(n), np.zeros(n), partners), slots, heights
 
 
-@kernel
+@inner_kernel
 def _price(party: Party, heights: np.ndarray, cost: Cost, cap: float) -> bool:
     """Fill in the costs to the diagonal. False if one would need the cap."""
     for i in range(len(heights)):
