@@ -56,6 +56,17 @@ def runners(diagrams: epd.DiagramBatch, k: int) -> dict[str, Callable[[], object
     }
 
 
+def quality(diagrams: epd.DiagramBatch, k: int, p: float) -> list[float]:
+    """The defaults' distortion over the paper's recipe's, on each sample of 100 diagrams."""
+    ratios = []
+    for start in range(0, len(diagrams), 100):
+        sample = diagrams[start : start + 100]
+        recipe = epd.EPDQuantizer(k, p, init="persistence").fit(sample, refine=0)
+        ours = epd.EPDQuantizer(k, p, seed=0).fit(sample)
+        ratios.append(float(ours.distortion(sample) / recipe.distortion(sample)))
+    return ratios
+
+
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
     diagrams = tori(1000, 2000, quick)
@@ -66,6 +77,10 @@ def main() -> None:
     for k in (2, 16, 64):
         times = race(runners(diagrams, k), quick)
         row(k, *times.values(), times["scikit-learn"] / times["`fit`"])
+    header("k", "p", "distortion over the recipe's, first sample", "median", "worst")
+    for k, p in ((2, 2.0), (5, 2.0), (16, 2.0), (16, math.inf)):
+        ratios = quality(diagrams, k, p)
+        row(k, p, ratios[0], float(np.median(ratios)), max(ratios))
 
 
 if __name__ == "__main__":

@@ -70,13 +70,15 @@ def atol_accuracy(
 ) -> float:
     """GUDHI's ATOL with as many centres, and a random forest, on the same diagrams."""
     from gudhi.representations import Atol
-    from sklearn.cluster import MiniBatchKMeans
+    from sklearn.cluster import KMeans
     from sklearn.ensemble import RandomForestClassifier
 
     columns = []
     for batch, k in zip(degrees, sizes, strict=True):
         diagrams = [d[d[:, 1].isfinite()].double().numpy() for d in batch.unbind()]
-        atol = Atol(MiniBatchKMeans(k, random_state=seed, n_init="auto")).fit(diagrams[:cut])
+        # On the validation part, full k-means beat MiniBatchKMeans by over ten points.
+        atol = Atol(KMeans(k, random_state=seed, max_iter=50), contrast="laplacian")
+        atol.fit(diagrams[:cut])
         columns.append(atol.transform(diagrams))
     table = np.hstack(columns)
     forest = RandomForestClassifier(random_state=seed, n_jobs=-1).fit(table[:cut], labels[:cut])

@@ -47,7 +47,10 @@ def test_activities(run, out):
     angles = np.arange(300) * 0.3
     circle = np.stack([np.cos(angles), np.sin(angles), 0 * angles], 1)
     circle += np.random.default_rng(0).normal(size=circle.shape) * 1e-3
-    np.save(out / "a.npy", np.concatenate([np.c_[r * circle, [label] * 300] for r, label in ((1, 9), (2, 18))]))
+    np.save(
+        out / "a.npy",
+        np.concatenate([np.c_[r * circle, [label] * 300] for r, label in ((1, 9), (2, 18))]),
+    )
     text = run("examples/activities.py", out / "a.npy", "-k", 1, "--window", 100, "--out", out)
     assert_allclose(np.array(re.findall(r", (.*)\)  mass", text), float), [1, 2], atol=0.01)
     assert text.startswith("walking: 5 windows")
@@ -78,7 +81,14 @@ def test_sharded_files(tmp_path):
 
 
 def test_orbit_network(run, out):
-    text = run("examples/orbit_network.py", ROOT / "configs/orbit_network.toml", "--quick", "--atol", "--out", out)
+    text = run(
+        "examples/orbit_network.py",
+        ROOT / "configs/orbit_network.toml",
+        "--quick",
+        "--atol",
+        "--out",
+        out,
+    )
     assert numbers_after("network test accuracy", text)[0] > 60  # Chance is 20.
     assert numbers_after("ATOL test accuracy", text)[0] > 40
 
@@ -120,14 +130,17 @@ def test_orbit_classifier(reproduce):
     ],
 )
 def test_a_wrong_key_is_named(old, new, message, run, tmp_path, capsys):
-    (tmp_path / "c.toml").write_text((ROOT / "configs/triangles.toml").read_text().replace(old, new))
+    (tmp_path / "c.toml").write_text(
+        (ROOT / "configs/triangles.toml").read_text().replace(old, new)
+    )
     with pytest.raises(SystemExit, match="2"):
         run("examples/reproduce.py", tmp_path / "c.toml")
     assert message in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
-    ("name", "rows"), [("quantization", 3), ("transport", 9), ("histogram", 3), ("layers", 12), ("footprint", 2)]
+    ("name", "rows"),
+    [("quantization", 8), ("transport", 9), ("histogram", 3), ("layers", 12), ("footprint", 2)],
 )
 def test_benchmarks_run(name, rows, run):
     text = run(f"benchmarks/{name}.py", "--quick")

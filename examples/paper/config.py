@@ -44,7 +44,11 @@ def build(kind: type[Config], table: dict[str, Any], quick: bool) -> Config:
 def _fits(value: Any, kind: Any, may_be_zero: bool) -> bool:
     if typing.get_origin(kind) is list:
         (item,) = typing.get_args(kind)
-        return isinstance(value, list) and bool(value) and all(_fits(x, item, may_be_zero) for x in value)
+        return (
+            isinstance(value, list)
+            and bool(value)
+            and all(_fits(x, item, may_be_zero) for x in value)
+        )
     if kind in (int, float):
         return type(value) in (int, kind) and (value > 0 or (may_be_zero and value == 0))
     return type(value) is kind

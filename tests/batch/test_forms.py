@@ -172,3 +172,11 @@ def test_three_columns_with_one_reading_or_with_names():
 def test_a_nan_keeps_its_row_number_when_a_degree_is_picked():
     with pytest.raises(ValueError, match="diagram 0, row 2"):
         epd.as_batch([(0, (0, 1)), (0, (0, 2)), (1, (np.nan, 2))], dim=1)
+
+
+def test_the_manuals_equivalent_of_torch_topologicals_distance():
+    layers = pytest.importorskip("torch_topological.nn")
+    x, y = (layers.VietorisRipsComplex(dim=1)(cloud) for cloud in torch.rand(2, 30, 2))
+    loss = epd.OTLoss(2, internal_p=INF, root=False)
+    total = sum(loss(epd.as_batch(x, dim=dim), epd.as_batch(y, dim=dim)) for dim in (0, 1))
+    assert_allclose(total.sqrt(), layers.WassersteinDistance(q=2)(x, y), rtol=1e-5)

@@ -1,0 +1,25 @@
+"""The examples in the README and the manual run. Each page is one program."""
+
+import re
+import shlex
+
+import pytest
+
+from tests.processes import ROOT
+from torch_epd.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "page"}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        for line in code.splitlines():
+            if line.startswith("torch-epd "):
+                assert main(shlex.split(line, comments=True)[1:]) == 0
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
