@@ -14,6 +14,10 @@ DIAGONAL = -1
 ROUNDING = 1e-11  # Relative gaps between float64 masses that sums of many terms can cause.
 
 
+def heights_of(points: np.ndarray, norm: float) -> np.ndarray:
+    return np.abs(points[:, 1] - points[:, 0]) * height_factor(norm)
+
+
 @dataclass
 class Measure:
     """Finite points off the diagonal with positive masses, in the order of their tree."""
@@ -32,7 +36,7 @@ class Measure:
         """The given slots of the arrays. This reorders `slots`."""
         boxes = kd.build(points, slots)
         chosen = points.take(slots, 0)
-        heights = np.abs(chosen[:, 1] - chosen[:, 0]) * height_factor(norm)
+        heights = heights_of(chosen, norm)
         common: float | None = 1.0
         if masses is None or len(slots) == 0:
             masses = np.ones(len(slots))

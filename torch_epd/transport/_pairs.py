@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -62,6 +63,15 @@ class Diagrams:
                 self.points[index], self.masses(index), slots, self.norm
             )
         return self._measures[index]
+
+    def potentials(
+        self, index: int, solved: np.ndarray, entry_costs: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """A potential for each slot, including those of points that have no mass yet."""
+        potentials, massless = np.zeros(self.points.shape[1]), self.massless[index]
+        potentials[self.measure(index).slots] = solved
+        potentials[massless] = entry_costs(self.points[index][massless])
+        return potentials
 
     def bars(self, index: int) -> Bars:
         assert self.endless is not None
@@ -157,18 +167,12 @@ def _solve_pair(solver: Solver, first: Diagrams, i: int, second: Diagrams, j: in
         return moves
 
     # A plan that costs nothing comes with no potentials, and zeros are optimal for it.
-    duals = plan.potentials or (np.zeros(len(a)), np.zeros(len(b)))
-    slopes = []
-    for diagrams, index, own, other, f, g in (
-        (first, i, a, b, *duals),
-        (second, j, b, a, *duals[::-1]),
-    ):
-        potentials = np.zeros(diagrams.points.shape[1])
-        potentials[own.slots] = f
-        points = diagrams.points[index][diagrams.massless[index]]
-        heights = np.abs(points[:, 1] - points[:, 0]) * height_factor(solver.norm)
-        potentials[diagrams.massless[index]] = solver.entry_costs(points, heights, other, g, unit)
-        slopes.append(potentials * min(unit / distance, 1e100 ** (1 / solver.p)) ** solver.p)
+    f, g = plan.potentials or (np.zeros(len(a)), np.zeros(len(b)))
+    rescale = min(unit / distance, MATCHING_CAP ** (1 / solver.p)) ** solver.p
+    slopes = [
+        rescale * first.potentials(i, f, partial(solver.entry_costs, b, g, unit)),
+        rescale * second.potentials(j, g, partial(solver.entry_costs, a, f, unit)),
+    ]
     for staircase in staircases:
         staircase_potentials(staircase, solver.p, distance, slopes[0], slopes[1])
     # These are derivatives of distance^p in units of distance^p, that is, of p · log(distance).

@@ -14,7 +14,7 @@ import numpy as np
 from . import _methods, _repeats, _simplex
 from ._kernels.cost import Cost
 from ._kernels.tree import cheapest_for_all
-from ._measure import NO_MOVES, ROUNDING, Measure, Plan, Problem
+from ._measure import NO_MOVES, ROUNDING, Measure, Plan, Problem, heights_of
 from ._network import NEVER_DENSE
 
 SIMPLEX_CAP = 1e4  # The simplex subtracts potentials as large as its largest cost.
@@ -61,15 +61,10 @@ class Solver:
         return Solution(plan, lengths.costs_of(plan.sources, plan.targets), unit)
 
     def entry_costs(
-        self,
-        points: np.ndarray,
-        heights: np.ndarray,
-        other: Measure,
-        potentials: np.ndarray,
-        unit: float,
+        self, other: Measure, potentials: np.ndarray, unit: float, points: np.ndarray
     ) -> np.ndarray:
         """The potentials of points that have no mass yet."""
-        bounds = self._diagonal_costs(heights, unit, MATCHING_CAP)
+        bounds = self._diagonal_costs(heights_of(points, self.norm), unit, MATCHING_CAP)
         cost = Cost(self.p, self.norm, 1 / unit)
         return cheapest_for_all(points, bounds, other.tree, potentials, cost, 1)[1][:, 0]
 
