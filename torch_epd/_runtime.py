@@ -22,7 +22,7 @@ def has_values(tensor: Tensor) -> bool:
         or torch.jit.is_tracing()
         or tensor.is_meta
         or isinstance(tensor, torch._subclasses.FakeTensor)
-        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or torch._C._are_functorch_transforms_active()
     )
 
 

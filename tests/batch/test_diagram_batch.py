@@ -140,6 +140,7 @@ def test_masks():
         (lambda: epd.as_batch([(0, 1), (1, "x")]), "real numbers"),
         (lambda: epd.as_batch((1, 3)), "list of"),
         (lambda: epd.as_batch(None), "NoneType"),
+        (lambda: epd.as_batch([(0, 1), (0, 1e5)], dtype=torch.half), "row 1.*too large"),
         (lambda: epd.as_batch("diagram.txt"), "read_diagrams"),
         (lambda: epd.as_batch([(0, INF)], max_death=math.nan), "max_death"),
     ],
@@ -167,4 +168,4 @@ def test_collate_takes_batches_and_lists_as_samples():
         [2],
         [3],
     ]
-    assert rows(epd.collate(ROWS)) == ROWS
+    assert rows(epd.collate(ROWS)) == rows(next(iter(DataLoader(epd.as_batch(ROWS), 3)))) == ROWS

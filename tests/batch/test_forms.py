@@ -36,7 +36,8 @@ def assert_needs_dim(data):
 @pytest.mark.parametrize("dim", [0, 1])
 def test_gudhi_and_ripser(dim):
     persistence = gudhi.RipsComplex(points=CLOUD).create_simplex_tree(2).persistence()
-    for data in (persistence, RIPSER):
+    assert_is_the_clouds_diagram(iter(persistence), dim)
+    for data in (persistence, RIPSER, dict(enumerate(RIPSER["dgms"]))):
         assert_is_the_clouds_diagram(data, dim)
         assert_needs_dim(data)
     assert len(epd.as_batch([persistence, [], RIPSER], dim=dim)) == 3

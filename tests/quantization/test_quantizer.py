@@ -237,3 +237,16 @@ def test_an_error_leaves_the_state_as_it_was():
             act()
     optimizer.step()
     torch.testing.assert_close(quantizer.state_dict(), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("use", [epd.EPDQuantizer.fit, epd.EPDQuantizer.forward])
+def test_data_that_the_codebook_cannot_hold_is_reported(use):
+    far = [(1e9, 1e9 + 5), (1e9, 1e9 + 7)]
+    with pytest.warns(UserWarning, match="wider dtype"):
+        use(epd.EPDQuantizer(1), far)
+    assert epd.EPDQuantizer(1, dtype=torch.float64).fit(far).masses.item() == 2
+    for death, message in [(1e60, "too large for torch.float32"), (1e300, "overflows")]:
+        quantizer = epd.EPDQuantizer(2)
+        with pytest.raises(ValueError, match=message):
+            use(quantizer, [(0, death), (0, 1)])
+        assert not quantizer.seeded.any()

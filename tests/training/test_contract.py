@@ -4,6 +4,7 @@ import copy
 import io
 import math
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -270,3 +271,15 @@ def test_a_compiled_quantizer_seeds_and_feeds_its_optimizer(backend, device):
 def test_vmap(name):
     layer, (points, mask, _) = LAYERS[name](), inputs()
     assert_close(torch.vmap(layer)(points, mask)[:, 0], layer(points, mask))
+
+
+def test_inside_a_functional_transform(layer, device):
+    points, mask, weights = inputs(device=device)
+    output, expected, _ = run(layer, points, mask, weights)
+
+    def loss(x, scale):
+        return (scale * layer(epd.DiagramBatch(x, mask, weights)).square()).sum()
+
+    one = torch.ones((), device=device)
+    assert_close(torch.func.grad(loss)(points, one), expected, rtol=1e-4, atol=1e-4)
+    assert_close(torch.func.grad(partial(loss, points))(one), output.square().sum())

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 from torch.utils.data import default_collate
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ._convert import as_batch, pad, pick_degrees
+from ._diagram_batch import DiagramBatch
 from ._forms import tables_in
 from ._kinds import is_masked_pair, is_one_diagram
 
@@ -50,3 +52,7 @@ def _is_diagram(sample: Any) -> bool:
 
 def _is_point(row: Any) -> bool:
     return isinstance(row, tuple | list) and len(row) == 2 and np.isscalar(row[0])
+
+
+# Torch's documented hook: a `DataLoader` over batches then needs no `collate_fn`.
+default_collate_fn_map[DiagramBatch] = lambda samples, **_: collate(samples)

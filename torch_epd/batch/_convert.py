@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from .. import _checks
+from .._runtime import on_host
 from ._diagram_batch import DiagramBatch, as_mask, assemble, check_on_host
 from ._forms import from_padded, tables_in
 from ._kinds import is_masked_pair
 from ._tables import Columns, Table, parse_columns, pick_degree
-from ._values import as_floats, as_tensor
+from ._values import as_floats, as_tensor, fault_error
 
 
 def as_batch(
@@ -64,8 +65,8 @@ def as_batch(
         batch = pad(pick_degrees(tables, dim))
     check_on_host(batch)
     if dtype is not None or device is not None:
-        batch = batch.to(device=device, dtype=dtype)
-    return batch if max_death is None else cap_deaths(batch, max_death)
+        batch = _cast(batch, dtype, device)
+    return batch if max_death is None else _cap_deaths(batch, max_death)
 
 
 def as_padded(data: Any, mask: Any) -> DiagramBatch | None:
@@ -154,7 +155,20 @@ def _warn_of_unused_degree(data: Any, tables: Sequence[Table]) -> None:
         )
 
 
-def cap_deaths(batch: DiagramBatch, max_death: float) -> DiagramBatch:
+def _cast(
+    batch: DiagramBatch, dtype: torch.dtype | None, device: torch.device | str | None
+) -> DiagramBatch:
+    cast = batch.to(device=device, dtype=dtype)
+    if torch.finfo(cast.dtype).max < torch.finfo(batch.dtype).max and on_host(batch.points):
+        # An overflow would make an infinite bar, which every layer skips.
+        lost = (batch.points.isfinite() & batch.points.to(cast.dtype).isinf()).any(-1) & batch.mask
+        if len(slots := lost.nonzero()):
+            diagram, row = slots[0].tolist()
+            raise fault_error(diagram, row, f"the point is too large for {cast.dtype}")
+    return cast
+
+
+def _cap_deaths(batch: DiagramBatch, max_death: float) -> DiagramBatch:
     limit = _checks.number("max_death", max_death)
     if not abs(limit) <= torch.finfo(batch.dtype).max:
         raise ValueError(f"max_death must be finite in {batch.dtype}, got {max_death!r}")

@@ -42,13 +42,14 @@ def tables_in(data: Any, roles: list[str] | None) -> list[Table]:
     if is_persistence_information(data):
         return [_from_persistence_information([data])]
     if isinstance(data, Mapping):
-        return [_from_ripser(data["dgms"]) if "dgms" in data else _from_named(data, roles)]
+        return [_from_mapping(data, roles)]
     if is_frame(data):
         return [_from_frame(data, roles)]
     if isinstance(data, str | bytes | os.PathLike):
         raise ValueError(f"expected diagrams, got the text or path {data!r}; see read_diagrams")
     if is_stream(data):
-        return [table for item in items_of(data) for table in tables_in(item, roles)]
+        items = list(items_of(data))
+        return _from_list(items, roles) if items and is_row(items[0]) else _each(items, roles)
     if isinstance(data, Iterable):
         return _from_list(list(data), roles)
     raise ValueError(f"expected diagrams, got {type(data).__name__} {data!r:.40}")
@@ -155,8 +156,14 @@ def from_degrees(by_degree: Mapping[int, Any]) -> Table:
     return Table(points, None, degrees.to(points.device), frozenset(by_degree))
 
 
-def _from_ripser(diagrams: Iterable[Any]) -> Table:
-    return from_degrees(dict(enumerate(diagrams)))
+def _from_mapping(data: Mapping[Any, Any], roles: list[str] | None) -> Table:
+    if "dgms" in data:  # From ripser.py.
+        return from_degrees(dict(enumerate(data["dgms"])))
+    if roles is None and all(
+        isinstance(key, int) for key in data
+    ):  # As GUDHI's reader groups them.
+        return from_degrees(data)
+    return _from_named(data, roles)
 
 
 def _from_persistence_information(items: list[Any]) -> Table:

@@ -1,6 +1,7 @@
 """The module that holds a codebook."""
 
 import math
+import warnings
 import weakref
 from typing import Any, Protocol, Self
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from .. import _checks, _runtime
 from .._distributed import Ranks
+from .._geometry import height
 from .._random import check_seed
 from .._runtime import has_values, widest_dtype, working_dtype
 from ..batch import DiagramBatch, as_batch
@@ -204,6 +206,7 @@ class EPDQuantizer(nn.Module):
         source = Source(diagrams, self.codebook.device, "quantizing" if progress else None)
         online = OnlinePass(self._start(), problem, self._seed, batch_size, bool(split))
         estimate = online.run(source)
+        _check_precision(estimate[0], self.codebook.dtype)
         exact = _lloyd.finish(source, estimate[0], problem, refine, self.codebook.dtype)
         self._store(*(exact or estimate))
         self._read_seeded()
@@ -295,6 +298,7 @@ class EPDQuantizer(nn.Module):
             return
         problem, device = self._problem(), self.codebook.device
         centroids = self._seed(self._snapshot().to(widest_dtype(device)), diagrams)
+        _check_precision(centroids, self.codebook.dtype)
         sums = _lloyd.total_sums(lambda: [diagrams.pooled()], centroids[None], problem)
         count = max(1, sum(problem.ranks.integers(len(diagrams), device)))
         self._store(centroids, torch.where(self.seeded, self.masses, sums[0, :, 0] / count))
@@ -328,3 +332,14 @@ def _checked_init(init: Any, k: int) -> str | Tensor:
     if has_values(centroids) and not centroids.isfinite().all():
         raise ValueError(f"init must be finite, got {centroids.tolist()!r:.80}")
     return centroids
+
+
+def _check_precision(centroids: Tensor, dtype: torch.dtype) -> None:
+    """The codebook keeps the module's dtype, which may be narrower than the data's."""
+    exact = centroids[_cells.is_seeded(centroids)]
+    errors = (exact.to(dtype) - exact).abs().sum(1)
+    advice = "rescale the diagrams, or give the quantizer a wider dtype"
+    if not errors.isfinite().all():
+        raise ValueError(f"a centroid is too large for {dtype}; {advice}")
+    if (errors > height(exact) / 2).any():
+        warnings.warn(f"{dtype} rounds a centroid out of its own cell; {advice}", stacklevel=4)

@@ -57,6 +57,10 @@ def spread(
     if points.shape[1] == 0:
         return points.new_full((len(points), count, 2), math.inf)
     nearest = _initial_squared_distances(points, masses, placed, problem.diagonal)
+    if not nearest.isfinite().all():
+        raise ValueError(
+            "a squared distance overflows; write inf for an infinite death, or rescale"
+        )
     # A small codebook gets more draws: they are cheap there, and one poor choice costs much.
     trials = max(2 + int(math.log(count)), min(16, 96 // count))
     draws = generator(seed).random((count, trials))
