@@ -73,11 +73,11 @@ def test_lightning(run, out):
 
 def test_sharded_files(tmp_path):
     (tmp_path / "in").mkdir()
-    for index, death in enumerate([4, 6, 11]):
+    for index, death in enumerate([8, 9, 13]):
         (tmp_path / "in" / f"{index}.txt").write_text(f"0 {death}")
     torchrun("examples/sharded_files.py", tmp_path / "in", "-k", 1, "--output", tmp_path / "c.csv")
     codebook = epd.read_diagrams(tmp_path / "c.csv")
-    assert (codebook.points.tolist(), codebook.weights.tolist()) == ([[[0, 7]]], [[1]])
+    assert (codebook.points.tolist(), codebook.weights.tolist()) == ([[[0, 10]]], [[1]])
 
 
 def test_orbit_network(run, out):
