@@ -44,7 +44,13 @@ class NearestEPDClassifier:
         self.batch_size, self.refine, self.seed = batch_size, refine, seed
 
     def fit(self, diagrams: Any, labels: Any) -> Self:
-        """Quantize the EPD of each class. One with no points gets the empty measure."""
+        """Quantize the EPD of each class. One with no points gets the empty measure.
+
+        >>> import torch_epd as epd
+        >>> model = epd.NearestEPDClassifier(k=1).fit([[(0, 4)], [(3, 9)]], [0, 1])
+        >>> model.measures_.points.tolist()
+        [[[0.0, 4.0]], [[3.0, 9.0]]]
+        """
         batch = as_batch(diagrams).detach()
         classes, indices = np.unique(_as_labels(labels, len(batch)), return_inverse=True)
         measures = []
@@ -69,7 +75,13 @@ class NearestEPDClassifier:
         return self
 
     def predict(self, diagrams: Any) -> np.ndarray:
-        """The label of each diagram's nearest class."""
+        """The label of each diagram's nearest class.
+
+        >>> import torch_epd as epd
+        >>> model = epd.NearestEPDClassifier(k=1).fit([[(0, 4)], [(3, 9)]], [0, 1])
+        >>> model.predict([(3, 8)])
+        array([1])
+        """
         if not hasattr(self, "classes_"):
             raise RuntimeError("the classifier is not fitted: call fit(diagrams, labels) first")
         batch = as_batch(diagrams).detach()
@@ -77,7 +89,13 @@ class NearestEPDClassifier:
         return self.classes_[distances.argmin(1).numpy(force=True)]
 
     def score(self, diagrams: Any, labels: Any) -> float:
-        """The share of diagrams whose label is predicted."""
+        """The share of diagrams whose label is predicted.
+
+        >>> import torch_epd as epd
+        >>> model = epd.NearestEPDClassifier(k=1).fit([[(0, 4)], [(3, 9)]], [0, 1])
+        >>> model.score([[(3, 8)], [(0, 5)]], [1, 1])
+        0.5
+        """
         batch = as_batch(diagrams)
         return float(np.mean(_as_labels(labels, len(batch)) == self.predict(batch)))
 

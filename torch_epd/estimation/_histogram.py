@@ -81,7 +81,12 @@ class EPDHistogram(nn.Module):
         self._set_range(range)
 
     def forward(self, diagrams: Any, mask: Any = None) -> Tensor:
-        """The histogram of these diagrams, on their device."""
+        """The histogram of these diagrams, on their device.
+
+        >>> import torch_epd as epd
+        >>> epd.EPDHistogram(1, ((0, 2), (0, 2)), reduction="none")([[(0, 1)], []]).tolist()
+        [[[1.0]], [[0.0]]]
+        """
         batch, pooled = as_batch(diagrams, mask), self.reduction != "none"
         if self.kernel == "hard":
             warn_of_hard_gradient(self, batch, '"linear" or "gaussian"')
@@ -139,6 +144,12 @@ class EPDHistogram(nn.Module):
         """The (H, W) mean over all diagrams since `reset`, on all ranks; or their `"sum"`.
 
         It is zero before any, and NaN after one that could not be checked held a NaN.
+
+        >>> import torch_epd as epd
+        >>> histogram = epd.EPDHistogram(1, ((0, 2), (0, 2)))
+        >>> histogram.update([[(0, 1)], []])
+        >>> histogram.compute()
+        tensor([[0.5000]])
         """
         self._require_range()
         ranks = Ranks.current(self.sync)
@@ -148,7 +159,15 @@ class EPDHistogram(nn.Module):
         return show_faults(result, rejected > 0).to(self._dtype)
 
     def reset(self) -> None:
-        """Forget the running EPD. The range stays."""
+        """Forget the running EPD. The range stays.
+
+        >>> import torch_epd as epd
+        >>> histogram = epd.EPDHistogram(1, ((0, 2), (0, 2)))
+        >>> histogram.update([(0, 1)])
+        >>> histogram.reset()
+        >>> histogram.compute()
+        tensor([[0.]])
+        """
         self.total = self.birth_edges.new_zeros(self.bins)
         self.count, self.rejected = torch.zeros_like(self.count), torch.zeros_like(self.count)
 

@@ -77,7 +77,14 @@ class CodebookOptimizer(torch.optim.Optimizer):
         self._gather(*Packed.sound(self._quantizer._as_batch(diagrams, mask)))
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Run the closure, if any, apply one update, and return what the closure returned."""
+        """Run the closure, if any, apply one update, and return what the closure returned.
+
+        >>> import torch_epd as epd
+        >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+        >>> features = epd.CodebookOptimizer(quantizer).step(lambda: quantizer([(0, 4)]))
+        >>> quantizer.codebook.tolist()
+        [[0.0, 4.0]]
+        """
         with torch.enable_grad():
             loss = None if closure is None else closure()
         device = self._quantizer.codebook.device

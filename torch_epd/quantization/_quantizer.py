@@ -110,14 +110,27 @@ class EPDQuantizer(nn.Module):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Return to the state of a new module."""
+        """Return to the state of a new module.
+
+        >>> import torch_epd as epd
+        >>> quantizer = epd.EPDQuantizer(1).fit([(0, 4)])
+        >>> quantizer.reset_parameters()
+        >>> quantizer.seeded
+        tensor([False])
+        """
         self._store(self._start(), torch.zeros_like(self.masses))
         self.log_bandwidth_scale.zero_()
         # Host copies of `seeded.any()` and `seeded.all()`, which spare forward a device read.
         self._usable = self._complete = isinstance(self._init, Tensor)
 
     def forward(self, diagrams: Any, mask: Any = None) -> Tensor:
-        """(B, k) features. In training mode, an attached optimizer also gathers the diagrams."""
+        """(B, k) features. In training mode, an attached optimizer also gathers the diagrams.
+
+        >>> import torch_epd as epd
+        >>> epd.EPDQuantizer(1, init=[(0, 4)])([[(0, 5), (1, 4)], []])
+        tensor([[2.],
+                [0.]])
+        """
         batch = self._as_batch(diagrams, mask)
         centroids = self._centroids(batch if self.training else None)
         dtype = working_dtype(batch.points, batch.weights, centroids)

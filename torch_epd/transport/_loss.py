@@ -57,7 +57,12 @@ class OTLoss(nn.Module):
         self.reduction = _checks.choice("reduction", reduction, ("mean", "sum", "none"))
 
     def forward(self, a: Any, b: Any) -> Tensor:
-        """The loss between `a` and `b`, either of which may be a batch of one."""
+        """The loss between `a` and `b`, either of which may be a batch of one.
+
+        >>> import torch_epd as epd
+        >>> epd.OTLoss(reduction="none")([[(0, 10)], [(3, 14)]], [(3, 14)])
+        tensor([5., 0.])
+        """
         first, second = two_batches(a, b)
         metric = Metric(self.p, self.internal_p, self.essential)
         if self.blur is None:
