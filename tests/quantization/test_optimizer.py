@@ -149,3 +149,22 @@ def test_bad_arguments():
     step(*other, [(0, 1)])
     with pytest.raises(ValueError, match="k=2"):
         pair(1)[1].load_state_dict(other[1].state_dict())
+
+
+def test_a_step_that_fails_does_not_block_later_ones():
+    quantizer, optimizer = pair(1)
+    optimizer.observe([(0, 1e300)])
+    with pytest.raises(ValueError, match="overflows"):
+        optimizer.step()
+    step(quantizer, optimizer, [(0, 4)])
+    assert quantizer.codebook.tolist() == [[0, 4]]
+
+
+def test_a_step_sees_state_that_was_broadcast_into_the_module():
+    quantizer, optimizer = pair(1)
+    # As DistributedDataParallel does: into the tensors, with no load_state_dict.
+    for name, tensor in epd.EPDQuantizer(1, init=[(0, 5)]).state_dict().items():
+        quantizer.state_dict()[name].copy_(tensor)
+    optimizer.observe([(0, 4), (20, 90)])
+    optimizer.step()
+    assert quantizer.codebook.tolist() == [[0, 4]]

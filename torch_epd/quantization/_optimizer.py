@@ -91,10 +91,10 @@ class CodebookOptimizer(torch.optim.Optimizer):
         diagrams = Packed.join(
             [part.to(device) for part in self._gathered] or [Packed.empty(device)]
         )
+        self._gathered = []  # First, or diagrams that make a step fail would fail every later one.
         counts = self._quantizer._problem().ranks.integers(len(diagrams), device)
         if any(counts):
             self._update(diagrams, counts)
-        self._gathered = []
         return loss
 
     def state_dict(self) -> dict[str, Any]:

@@ -280,11 +280,10 @@ class EPDQuantizer(nn.Module):
         return centroids
 
     def _see(self, training_batch: DiagramBatch | None) -> Tensor:
-        if not self._complete:
-            self._read_seeded()  # DistributedDataParallel may have brought another rank's state.
+        complete = self._is_complete()
         if training_batch is None:
             self._require_usable()
-        elif self._observers or not self._complete:
+        elif self._observers or not complete:
             diagrams, rejected = Packed.sound(training_batch)
             self._seed_vacant(diagrams)
             for observer in self._observers:
@@ -307,7 +306,7 @@ class EPDQuantizer(nn.Module):
     @torch.no_grad()
     def _seed_vacant(self, diagrams: Packed) -> None:
         """Seed what is not yet seeded. Until a step says better, its mass is these diagrams'."""
-        if self._complete:
+        if self._is_complete():
             return
         problem, device = self._problem(), self.codebook.device
         centroids = self._seed(self._snapshot().to(widest_dtype(device)), diagrams)
@@ -322,6 +321,11 @@ class EPDQuantizer(nn.Module):
         self.codebook.copy_(torch.where(seeded[:, None], centroids, 0))
         self.masses.copy_(masses)
         self.seeded.copy_(seeded)
+
+    def _is_complete(self) -> bool:
+        if not self._complete:
+            self._read_seeded()  # DistributedDataParallel may have brought another rank's state.
+        return self._complete
 
     def _read_seeded(self) -> None:
         if has_values(self.seeded):
