@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from . import _checks, plot
 from ._distributed import Ranks
 from .batch import DiagramBatch, as_batch
-from .batch._diagram_batch import assemble
+from .batch._diagram_batch import map_tensors
 from .batch._support import without_faults
 from .quantization import CodebookOptimizer, EPDQuantizer
 from .quantization._summary import Summary
@@ -198,8 +198,7 @@ class EPDMonitor:
         inputs = (output,) if self._watch == "output" else (*args, *kwargs.values())
         masks = [x for x in inputs[1:2] if isinstance(x, Tensor) and x.dtype == torch.bool]
         batch = as_batch(inputs[0], *masks).detach()
-        weights = None if batch.weights is None else batch.weights.clone()
-        self._waiting.append(assemble(batch.points.clone(), batch.mask.clone(), weights))
+        self._waiting.append(map_tensors(batch, Tensor.clone))
 
     def _log(self, scalars: dict[str, float]) -> None:
         if self._log_scalar:

@@ -59,7 +59,7 @@ class DiagramBatch:
             index = list(index)
         points = self.points[index]
         if points.ndim == 2:
-            return _apply(self, lambda tensor: tensor[index][None])
+            return map_tensors(self, lambda tensor: tensor[index][None])
         if points.ndim != 3:
             raise IndexError("an index of diagrams must have at most one axis")
         weights = None if self.weights is None else self.weights[index]
@@ -104,11 +104,11 @@ class DiagramBatch:
         >>> epd.as_batch(torch.rand(3, 2, requires_grad=True)).detach().points.requires_grad
         False
         """
-        return _apply(self, Tensor.detach)
+        return map_tensors(self, Tensor.detach)
 
     def pin_memory(self) -> "DiagramBatch":
         """A copy in pinned memory; `DataLoader(pin_memory=True)` calls this."""
-        return _apply(self, lambda tensor: tensor.contiguous().pin_memory())
+        return map_tensors(self, lambda tensor: tensor.contiguous().pin_memory())
 
     def unbind(self) -> list[Tensor]:
         """Each diagram's real points, as (n, 2) tensors without their weights.
@@ -160,7 +160,7 @@ def _per_point(name: str, tensor: Tensor, points: Tensor) -> Tensor:
     return tensor.to(points.device)
 
 
-def _apply(batch: DiagramBatch, function: Callable[[Tensor], Tensor]) -> DiagramBatch:
+def map_tensors(batch: DiagramBatch, function: Callable[[Tensor], Tensor]) -> DiagramBatch:
     weights = None if batch.weights is None else function(batch.weights)
     return assemble(function(batch.points), function(batch.mask), weights)
 

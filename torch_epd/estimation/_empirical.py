@@ -42,8 +42,7 @@ def total_persistence(diagrams: Any, p: float = 2.0) -> Tensor:
     """
     p = _checks.exponent("p", p)
     measure = support(as_batch(diagrams))
-    heights = height(measure.points)
     if p == math.inf:
-        return show_faults(weighted_norm(heights, measure.masses, p), measure.faulty)
-    costs = squared_height(measure.points) if p == 2 else heights**p
+        return show_faults(weighted_norm(height(measure.points), measure.masses, p), measure.faulty)
+    costs = squared_height(measure.points) if p == 2 else height(measure.points) ** p
     return show_faults((measure.masses * costs).sum(1), measure.faulty)

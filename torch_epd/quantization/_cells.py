@@ -102,6 +102,11 @@ def is_seeded(centroids: Tensor) -> Tensor:
     return centroids[..., 0] != math.inf
 
 
+def placed_only(centroids: Tensor) -> Tensor:
+    """The centroids, with the unseeded ones at the origin: finite, and of no mass."""
+    return torch.where(is_seeded(centroids)[..., None], centroids, 0)
+
+
 def _label(points: Tensor, mask: Tensor, centroids: Tensor, diagonal: bool) -> Tensor:
     batch = assemble(points, mask)
     k = centroids.shape[1]

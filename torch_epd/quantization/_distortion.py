@@ -26,11 +26,19 @@ def distortion(
     return show_faults(value, measure.faulty.any() | centroids.isnan().any())
 
 
+def add_distortion(
+    total: Tensor, batch: DiagramBatch, centroids: Tensor, p: float, diagonal: bool
+) -> Tensor:
+    """The distortion of a sum of diagrams, once the batch's are added to it."""
+    both = torch.stack([total, distortion(batch, centroids, p, diagonal, 1)])
+    return weighted_norm(both, torch.ones_like(both), p)
+
+
 def streamed_distortion(
     chunks: Iterable[Packed], centroids: Tensor, p: float, diagonal: bool
 ) -> Tensor:
     total, count = centroids.new_zeros((), dtype=working_dtype(centroids)), 0
     for chunk in chunks:
-        both = torch.stack([total, distortion(chunk.pooled(), centroids, p, diagonal, 1)])
-        total, count = weighted_norm(both, torch.ones_like(both), p), count + len(chunk)
+        total = add_distortion(total, chunk.pooled(), centroids, p, diagonal)
+        count += len(chunk)
     return total / max(count, 1) ** (1 / p)

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import torch
-
 from .. import _checks
 from .._runtime import widest_dtype
 from ..batch import DiagramBatch, as_batch
 from ..batch._diagram_batch import assemble, check
 from ..batch._support import output_dtype, support
 from . import _lloyd
-from ._cells import cell_masses, is_seeded
+from ._cells import cell_masses, is_seeded, placed_only
 from ._problem import MOST_CENTROIDS, Problem
 from ._seeding import spread
 
@@ -46,6 +44,5 @@ def quantize_each(
         measure.points, measure.masses, measure.points.new_empty(0, 2), k, problem, seed
     )
     centroids = _lloyd.refine(lambda: [batch], centroids, problem, refine).to(output_dtype(batch))
-    seeded = is_seeded(centroids)
     masses = cell_masses(batch, centroids, problem.diagonal)
-    return assemble(torch.where(seeded[..., None], centroids, 0), seeded, masses)
+    return assemble(placed_only(centroids), is_seeded(centroids), masses)

@@ -15,7 +15,7 @@ from .._runtime import sum_over_points, to_numpy
 from .._threads import run_slices
 from ..batch import DiagramBatch
 from ..batch._support import support
-from ._cells import is_seeded
+from ._cells import is_seeded, placed_only
 
 KERNELS = ("hard", "softmin", "gaussian", "laplace")
 
@@ -26,7 +26,7 @@ def smooth_features(
     """(B, k) features. `bandwidths` are relative to the spacing of the (k, 2) centroids."""
     measure = support(batch, centroids.dtype)
     seeded = is_seeded(centroids)
-    centroids = torch.where(seeded[:, None], centroids, 0)
+    centroids = placed_only(centroids)
     widths = bandwidths * _spacing(centroids, seeded)
     if kernel == "softmin":
         # One temperature for all, so that the cells of Definition 1 are the limit.

@@ -180,9 +180,8 @@ class EPDQuantizer(nn.Module):
         tensor([[0.5000]])
         """
         centroids = self._centroids().to(working_dtype(self.codebook))[None]
-        seeded = _cells.is_seeded(centroids)
         masses = self.masses.detach().to(centroids.dtype, copy=True)[None]
-        return assemble(torch.where(seeded[..., None], centroids, 0), seeded, masses)
+        return assemble(_cells.placed_only(centroids), _cells.is_seeded(centroids), masses)
 
     @torch.no_grad()
     def fit(
@@ -317,10 +316,9 @@ class EPDQuantizer(nn.Module):
         self._read_seeded()
 
     def _store(self, centroids: Tensor, masses: Tensor) -> None:
-        seeded = _cells.is_seeded(centroids)
-        self.codebook.copy_(torch.where(seeded[:, None], centroids, 0))
+        self.codebook.copy_(_cells.placed_only(centroids))
         self.masses.copy_(masses)
-        self.seeded.copy_(seeded)
+        self.seeded.copy_(_cells.is_seeded(centroids))
 
     def _is_complete(self) -> bool:
         if not self._complete:

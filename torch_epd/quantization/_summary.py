@@ -8,8 +8,8 @@ from .._geometry import weighted_norm
 from .._runtime import widest_dtype
 from ..batch import DiagramBatch
 from ..batch._support import without_faults
-from ._cells import cell_sums, is_seeded
-from ._distortion import distortion
+from ._cells import cell_sums, placed_only
+from ._distortion import add_distortion
 from ._quantizer import EPDQuantizer
 
 
@@ -35,13 +35,12 @@ class Summary:
         centroids = quantizer._snapshot().to(totals["norm"].dtype)
         sums = cell_sums(without_faults(batch)[0], centroids[None], quantizer.diagonal).sum(0)
         # Moments about the origin, as the centroids will move.
-        sums[:, 1:] += sums[:, :1] * torch.where(is_seeded(centroids)[:, None], centroids, 0)
-        norms = torch.stack(
-            [totals["norm"], distortion(batch, centroids, quantizer.p, quantizer.diagonal, 1)]
-        )
+        sums[:, 1:] += sums[:, :1] * placed_only(centroids)
         self._state = {
             "count": totals["count"] + len(batch),
-            "norm": weighted_norm(norms, torch.ones_like(norms), quantizer.p),
+            "norm": add_distortion(
+                totals["norm"], batch, centroids, quantizer.p, quantizer.diagonal
+            ),
             "sums": totals["sums"] + sums,
         }
 
