@@ -156,7 +156,8 @@ def test_a_step_that_fails_does_not_block_later_ones():
     optimizer.observe([(0, 1e300)])
     with pytest.raises(ValueError, match="overflows"):
         optimizer.step()
-    step(quantizer, optimizer, [(0, 4)])
+    optimizer.observe([(0, 4)])  # A forward would seed the codebook, and hide the fault.
+    optimizer.step()
     assert quantizer.codebook.tolist() == [[0, 4]]
 
 
