@@ -1,14 +1,29 @@
 """What was stored in each format version still opens. The files in `stored/` are never remade."""
 
+import math
+import pickle
 from pathlib import Path
 
 import pytest
 import torch
 
 import torch_epd as epd
+from tests import surface
+from tests.processes import python
 from tests.reference import INF
+from tests.stored import samples
 
-FORMAT_1 = Path(__file__).parent / "stored" / "1"
+STORED = Path(__file__).parent / "stored"
+FORMAT_1 = STORED / "1"
+
+
+@pytest.fixture(params=sorted(path.name for path in STORED.glob("[0-9]*")))
+def folder(request):
+    return STORED / request.param
+
+
+def unpickled(path):
+    return pickle.loads(path.read_bytes())
 
 
 def test_states():
@@ -38,3 +53,78 @@ def test_diagrams(name):
     assert (
         diagram.weights is None if name == "plain.txt" else diagram.weights.tolist() == [[0.5, 2]]
     )
+
+
+def test_whole_modules_open_and_resume(folder):
+    parts = torch.load(folder / "modules.pt", weights_only=False)
+    quantizer = parts["model"][0]
+    assert quantizer.codebook.tolist() == [[0, 5]]
+    assert parts["monitor"].on_epoch_end()["epd/drift"] == 6
+    parts["step"].on_batch_end()
+    assert quantizer.codebook.tolist() == [[0, 7]]
+    assert parts["model"]([(0, 15)]).tolist() == [[1]]
+    parts["step"].on_batch_end()
+    assert (quantizer.codebook.tolist(), quantizer.masses.tolist()) == ([[0, 9]], [1])
+
+    spare = parts["spare"].eval()
+    assert (spare.seeded.tolist(), spare.masses.tolist()) == ([True, False], [1, 0])
+    assert spare([(2, 4)]).tolist() == [[pytest.approx(math.exp(-1)), 0]]
+    assert [x.requires_grad for x in spare.parameters()] == [True, False, True]
+    assert parts["new"].seeded.tolist() == [False]
+    assert parts["new"]([(0, 4)]).tolist() == [[1]]
+
+    parts["histogram"].update([[], []])
+    assert parts["histogram"].compute().tolist() == [[0.25, 0.5], [0, 0]]
+    assert parts["exact"]([(0, 10)], [(3, 14)]).item() == 7
+    assert parts["sinkhorn"]([(0, 10)], [(3, 14)]).item() == pytest.approx(5, rel=1e-3)
+
+
+def test_batches(folder):
+    for batch in (
+        unpickled(folder / "batch.pkl"),
+        torch.load(folder / "batch.pt", weights_only=True),
+    ):
+        assert batch.unbind()[0].tolist() == [[0, 2]]
+        assert epd.total_persistence(batch).tolist() == [1]
+
+
+def test_a_classifier_and_a_plan(folder):
+    classifier, plan = (unpickled(folder / f"{name}.pkl") for name in ("classifier", "plan"))
+    assert classifier.predict([[(3, 8)], [(0, 5)]]).tolist() == ["high", "low"]
+    assert classifier.fit([[(0, 4)], [(3, 9)]], [1, 2]).predict([(3, 8)]).tolist() == [2]
+    assert isinstance(plan, epd.TransportPlan)
+    assert (plan.source.tolist(), plan.target.tolist()) == ([0, 1], [0, -1])
+
+
+def test_every_public_name_opens_by_the_path_that_it_had(folder):
+    names = unpickled(folder / "names.pkl")
+    assert names.items() <= surface.public_objects().items()
+
+
+def test_pickles_open_before_the_package_is_imported():
+    program = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).target.tolist())"
+    assert python("-c", program, FORMAT_1 / "plan.pkl").strip() == "[0, -1]"
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_lightning_checkpoint_resumes(folder):
+    resumed, unbroken = samples.Model(), samples.Model()
+    metrics = samples.train(resumed, 2, [11.0], folder / "lightning.ckpt").callback_metrics
+    assert resumed.quantizer.codebook.tolist() == [[0, 7]]
+    assert metrics["epd/drift"] == 6
+    samples.train(unbroken, 1, [*samples.DEATHS, 11.0])
+    torch.testing.assert_close(resumed.head.state_dict(), unbroken.head.state_dict())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_pickled_lightning_callbacks_still_train(folder):
+    model = samples.Model()
+    trainer = samples.train(model, 1, samples.DEATHS, callbacks=unpickled(folder / "callbacks.pkl"))
+    assert model.quantizer.codebook.tolist() == [[0, 4.5]]
+    assert trainer.callback_metrics["epd/mass/0"] == 1
+
+
+def test_a_distributed_checkpoint_that_was_joined(folder):
+    quantizer = epd.EPDQuantizer(2)
+    quantizer.load_state_dict(torch.load(folder / "joined_shards.pt", weights_only=True))
+    assert quantizer.measure().unbind()[0].tolist() == [[1, 3]]

@@ -1,0 +1,110 @@
+"""Writes what users store: `python -m tests.stored.samples FOLDER`, once for each new format.
+
+Run it with the code that brings the format. Samples that exist are never remade.
+"""
+
+import json
+import pickle
+import sys
+import tempfile
+from pathlib import Path
+
+import lightning
+import torch
+from torch import nn
+from torch.utils.data import DataLoader
+
+import torch_epd as epd
+from tests import surface
+from torch_epd.lightning import CodebookStep, EPDMonitor
+
+DEATHS = [4.0, 6.0]
+
+
+class Model(lightning.LightningModule):
+    """Its optimizer holds every parameter, so a checkpoint depends on their number and order."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.quantizer = epd.EPDQuantizer(1, kernel="gaussian", seed=0)
+        self.head = nn.Linear(1, 1)
+
+    def training_step(self, batch, index):
+        return self.head(self.quantizer(batch)).square().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 0.01)
+
+
+def train(model, epochs, deaths, checkpoint=None, callbacks=None):
+    trainer = lightning.Trainer(
+        max_epochs=epochs,
+        callbacks=callbacks or [CodebookStep(), EPDMonitor("quantizer")],
+        accelerator="cpu",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    loader = DataLoader([torch.tensor([[0.0, death]]) for death in deaths])
+    trainer.fit(model, loader, ckpt_path=checkpoint)
+    return trainer
+
+
+def modules():
+    """After steps on (0, 4) and (0, 6) and an epoch's end, with (0, 11) gathered."""
+    quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+    model = nn.Sequential(quantizer)
+    step, monitor = epd.callbacks.CodebookStep(model), epd.callbacks.EPDMonitor(quantizer)
+    for death in DEATHS:
+        model([(0, death)])
+        monitor.on_batch_end()
+        step.on_batch_end()
+    monitor.on_epoch_end()
+    model([(0, 11)])
+    histogram = epd.EPDHistogram(2, ((0, 2), (0, 4)))
+    histogram.update([[(0.5, 1), (0.5, 3)], [(0, 4)]])
+    return {
+        "model": model,
+        "step": step,
+        "monitor": monitor,
+        "spare": epd.EPDQuantizer(2, kernel="laplace", learnable=True).fit([(1, 3)]),
+        "new": epd.EPDQuantizer(1),
+        "histogram": histogram,
+        "exact": epd.OTLoss(1, internal_p=1),
+        "sinkhorn": epd.OTLoss(blur=0.01),
+    }
+
+
+def distributed_checkpoint(folder):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+
+    with tempfile.TemporaryDirectory() as shards:
+        dcp.save(epd.EPDQuantizer(2).fit([(1, 3)]).state_dict(), checkpoint_id=shards)
+        dcp_to_torch_save(shards, folder / "joined_shards.pt")
+
+
+def main(folder):
+    folder.mkdir(exist_ok=True)
+    batch = epd.DiagramBatch([[(0, 2), (9, 9)]], [[True, False]], [[0.5, 1]])
+    classifier = epd.NearestEPDClassifier(k=1).fit([[(0, 4)], [(3, 9)]], ["low", "high"])
+    pickles = {
+        "batch": batch,
+        "classifier": classifier,
+        "plan": epd.ot_plan([(0, 8), (3, 4)], [(1, 8)]),
+        "names": surface.public_objects(),
+        "callbacks": [CodebookStep("quantizer", 0.5), EPDMonitor("quantizer")],
+    }
+    for name, value in pickles.items():
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(value))
+    torch.save(batch, folder / "batch.pt")
+    torch.save(modules(), folder / "modules.pt")
+    train(Model(), 1, DEATHS).save_checkpoint(folder / "lightning.ckpt")
+    distributed_checkpoint(folder)
+    (folder / "surface.json").write_text(json.dumps(surface.describe(), indent=0) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
