@@ -1,16 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmarks
+# Two workers share the cores, so their idle threads must sleep rather than spin.
+PYTEST := OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -q -n 2
+
+.PHONY: demo lint test quick benchmarks
 
 demo: .venv/base
 	$(BIN)/python examples/demo.py
 
-test: .venv/dev
+lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+
+test: lint
+	$(PYTEST)
+
+quick: lint
+	$(PYTEST) -m "not slow"
 
 benchmarks: .venv/dev
 	for name in quantization transport histogram footprint layers; do \

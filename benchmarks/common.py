@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import torch_epd as epd
-from torch_epd import _runtime
+from torch_epd._core import paths
 
 CACHE = Path(__file__).parent.parent / "out" / "benchmarks"
 
@@ -49,11 +49,11 @@ def on_torch_path(run: Callable[[], object]) -> Callable[[], object]:
     """`run`, with the code that every device but the CPU uses."""
 
     def switched() -> object:
-        original, _runtime.use_kernels = _runtime.use_kernels, lambda *_: False
+        paths.KERNELS_ENABLED = False
         try:
             return run()
         finally:
-            _runtime.use_kernels = original
+            paths.KERNELS_ENABLED = True
 
     return switched
 

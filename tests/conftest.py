@@ -4,7 +4,7 @@ import hypothesis
 import pytest
 import torch
 
-from torch_epd import _progress, _runtime
+from torch_epd._core import chunks, paths, progress
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 hypothesis.settings.register_profile(
@@ -27,17 +27,17 @@ def device(request):
 def path(request, monkeypatch):
     """Run the test on the CPU kernels, and again on the code that every other device runs."""
     if request.param == "torch":
-        monkeypatch.setattr(_runtime, "use_kernels", lambda *tensors: False)
+        monkeypatch.setattr(paths, "KERNELS_ENABLED", False)
     return request.param
 
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(_runtime, "CPU_CHUNK", 64)
-    monkeypatch.setattr(_runtime, "ACCELERATOR_CHUNK", 64)
+    monkeypatch.setattr(chunks, "CPU_CHUNK", 64)
+    monkeypatch.setattr(chunks, "ACCELERATOR_CHUNK", 64)
 
 
 @pytest.fixture(autouse=True)
 def _seeded_and_quiet(monkeypatch):
-    monkeypatch.setattr(_progress, "QUIET_SECONDS", 1e9)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 1e9)
     torch.manual_seed(0)

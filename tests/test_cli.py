@@ -10,7 +10,7 @@ import torch_epd as epd
 from tests import reference
 from tests.processes import python
 from tests.reference import random_diagrams
-from torch_epd import _progress
+from torch_epd._core import progress
 from torch_epd.cli import main
 
 DIAGRAMS = random_diagrams(300, most=6)
@@ -121,10 +121,11 @@ def test_a_mistake_gets_one_line(command, message, capsys):
 
 
 def test_long_work_shows_progress(capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     main(["quantize", "many", "-k", "2"])
     assert {"reading:", "quantizing:"} <= set(capsys.readouterr().err.split())
 
 
+@pytest.mark.slow
 def test_runs_as_a_program(tmp_path):
     assert python("-m", "torch_epd", "distance", "a.txt", "b.csv", cwd=tmp_path) == "5.0\n"

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import torch_epd as epd
 from tests.processes import ROOT, torchrun
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 @pytest.fixture(scope="module")

@@ -101,6 +101,7 @@ def test_every_public_name_opens_by_the_path_that_it_had(folder):
     assert names.items() <= surface.public_objects().items()
 
 
+@pytest.mark.slow
 def test_pickles_open_before_the_package_is_imported():
     program = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).target.tolist())"
     assert python("-c", program, FORMAT_1 / "plan.pkl").strip() == "[0, -1]"

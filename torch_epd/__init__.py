@@ -6,10 +6,11 @@ The public API is `__all__` here and in `datasets`, `plot`, `callbacks` and `lig
 import importlib as _importlib
 import typing as _typing
 
-from . import callbacks, datasets, plot
+from . import _moved, callbacks, datasets, plot
 from ._classifier import NearestEPDClassifier
-from .batch import DiagramBatch, as_batch, collate
+from .batch import DiagramBatch
 from .estimation import EPDHistogram, empirical_epd, total_persistence
+from .forms import as_batch, collate
 from .io import read_diagrams, write_diagram
 from .persistence import cech_diagrams, cubical_diagrams, rips_diagrams
 from .quantization import CodebookOptimizer, EPDQuantizer, quantize_each
@@ -43,6 +44,8 @@ __all__ = [
     "total_persistence",
     "write_diagram",
 ]
+
+_moved.register_old_paths()
 
 if not _typing.TYPE_CHECKING:
 

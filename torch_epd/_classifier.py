@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from .batch import as_batch
-from .batch._support import output_dtype, support
+from .batch import output_dtype, support
+from .forms import as_batch
 from .quantization import EPDQuantizer
 from .transport import pairwise_ot
 

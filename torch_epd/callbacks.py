@@ -9,13 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import _checks, plot
-from ._distributed import Ranks
-from .batch import DiagramBatch, as_batch
-from .batch._diagram_batch import map_tensors
-from .batch._support import without_faults
-from .quantization import CodebookOptimizer, EPDQuantizer
-from .quantization._summary import Summary
+from . import plot
+from ._core import Ranks, checks
+from .batch import DiagramBatch, map_tensors, without_faults
+from .forms import as_batch
+from .quantization import CodebookOptimizer, EPDQuantizer, Summary
 from .transport import ot_distance
 
 __all__ = ["CodebookStep", "EPDMonitor"]
@@ -121,7 +119,7 @@ class EPDMonitor:
         log_figure: _Log | None = None,
         sync: bool = True,
     ) -> None:
-        self._watch = _checks.choice("watch", watch, ("input", "output"))
+        self._watch = checks.choice("watch", watch, ("input", "output"))
         self._name, self._log_scalar, self._log_figure = name, log_scalar, log_figure
         self._own_optimizer = None
         if isinstance(layer, EPDQuantizer):

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._random import generator
-from .batch import DiagramBatch, as_batch
+from ._core import checks, generator
+from .batch import DiagramBatch
+from .forms import as_batch
 from .persistence import cech_diagrams
 
 __all__ = ["orbit_clouds", "torus_diagrams", "triangle_diagrams", "triangle_epd"]
@@ -43,11 +43,11 @@ def torus_diagrams(
     >>> len(epd.datasets.torus_diagrams(2, points=100, seed=0))
     2
     """
-    n, points = _checks.integer("n", n, minimum=0), _checks.integer("points", points)
-    jitter = _checks.non_negative("jitter", jitter)
+    n, points = checks.integer("n", n, minimum=0), checks.integer("points", points)
+    jitter = checks.non_negative("jitter", jitter)
     if len(radii) != 2:
         raise ValueError(f"radii must be (outer, inner), got {radii!r}")
-    mean_radii = np.array([_checks.positive("a radius", radius) for radius in radii])
+    mean_radii = np.array([checks.positive("a radius", radius) for radius in radii])
     random = generator(seed)
 
     def cloud() -> np.ndarray:
@@ -71,7 +71,7 @@ def triangle_diagrams(n: int, seed: int | None = None) -> DiagramBatch:
     >>> epd.datasets.triangle_diagrams(100, seed=0).points.shape
     torch.Size([100, 20, 2])
     """
-    n = _checks.integer("n", n, minimum=0)
+    n = checks.integer("n", n, minimum=0)
     random = generator(seed)
     counts = random.integers(1, _MOST_TRIANGLES + 1, n)
     births = random.random((n, _MOST_TRIANGLES, 3)).max(-1)
@@ -129,9 +129,9 @@ def orbit_clouds(
     >>> clouds.shape, labels
     (torch.Size([4, 50, 2]), tensor([0, 1, 0, 1]))
     """
-    n, points = _checks.integer("n", n, minimum=0), _checks.integer("points", points)
+    n, points = checks.integer("n", n, minimum=0), checks.integer("points", points)
     labels = np.tile(np.arange(len(rates)), n)
-    rate = np.array([_checks.positive("a rate", rate) for rate in rates])[labels]
+    rate = np.array([checks.positive("a rate", rate) for rate in rates])[labels]
     clouds = np.empty((len(labels), points, 2))
     x, y = generator(seed).random((len(labels), 2)).T
     for step in range(points):

@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ._runtime import to_numpy
-from .batch import as_batch
-from .batch._source import Source
-from .batch._support import support
-from .batch._values import as_floats
+from ._core import to_numpy
+from .batch import as_floats, support
 from .estimation import EPDHistogram
+from .forms import Source, as_batch
 from .quantization import EPDQuantizer
 from .transport import ot_plan
 

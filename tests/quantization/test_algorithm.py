@@ -11,8 +11,8 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, lattice_points, random_diagrams, weighted
-from torch_epd import _runtime, _threads
-from torch_epd.batch import _source
+from torch_epd._core import paths, threads
+from torch_epd.forms import _source
 from torch_epd.quantization import _cells, _lloyd
 
 START = np.array([[0.5, 2.0], [1.5, 2.5], [2.0, 4.5], [2.8, 3.4], [40.0, 90.0]])
@@ -100,7 +100,7 @@ def test_refinement_is_lloyd_and_masses_are_exact(p, path):
 def test_the_two_paths_agree_from_seeding_on(p, diagonal, monkeypatch, small_chunks):
     diagrams = random_diagrams(12)
     monkeypatch.setattr(_cells, "SEGMENT_SLOTS", 7)
-    monkeypatch.setattr(_threads, "JOB_WORK", 100)
+    monkeypatch.setattr(threads, "JOB_WORK", 100)
 
     def run():
         quantizer = epd.EPDQuantizer(6, p, diagonal=diagonal, seed=3, dtype=torch.float64)
@@ -109,7 +109,7 @@ def test_the_two_paths_agree_from_seeding_on(p, diagonal, monkeypatch, small_chu
         return quantizer.state_dict(), quantizer(diagrams), quantizer.assign(diagrams), each.points
 
     compiled = run()
-    monkeypatch.setattr(_runtime, "use_kernels", lambda *tensors: False)
+    monkeypatch.setattr(paths, "KERNELS_ENABLED", False)
     torch.testing.assert_close(run(), compiled, atol=1e-9, rtol=0)
 
 
@@ -188,6 +188,7 @@ def test_quantize_each_finds_each_diagrams_clusters(p, path, device):
     assert result.weights.tolist() == [[5, 5], [5, 5], [1, 0], [0, 0]]
 
 
+@pytest.mark.slow
 def test_defaults_beat_the_papers_recipe_on_the_torus():
     diagrams = epd.datasets.torus_diagrams(100, seed=0, progress=False)
     for k, p, most in [(2, 2, 0.85), (5, 2, 0.95), (16, 2, 0.80), (16, INF, 0.65)]:

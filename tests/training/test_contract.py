@@ -158,6 +158,7 @@ def test_modes_without_gradients(layer, mode, device):
     assert_close(output, run(layer, points, mask, weights)[0])
 
 
+@pytest.mark.slow
 def test_compiles_whole_and_once_for_all_lengths(layer, device):
     counter = CompileCounterWithBackend("aot_eager")
     compiled = torch.compile(layer, fullgraph=True, backend=counter)
@@ -175,6 +176,7 @@ def test_compiles_whole_and_once_for_all_lengths(layer, device):
     )
 
 
+@pytest.mark.slow
 def test_inductor(device):
     layers = [
         LAYERS[name]().to(device)
@@ -191,6 +193,7 @@ def test_inductor(device):
 
 
 @pytest.mark.parametrize("name", EXPORTABLE)
+@pytest.mark.slow
 def test_exports_to_plain_torch(name, device):
     layer = LAYERS[name]().to(device).eval()
     sizes = {0: torch.export.Dim("count"), 1: torch.export.Dim("length")}
@@ -234,7 +237,7 @@ def test_updates_make_no_host_sync(split):
 def test_a_nan_that_cannot_be_checked_shows_but_never_reaches_the_state(monkeypatch):
     batch = epd.as_batch([[(0, 4)], [(0, 6), (0, 7)]])
     batch.points[1, 1, 0] = math.nan
-    monkeypatch.setattr("torch_epd.batch._convert.check_on_host", lambda _: None)
+    monkeypatch.setattr("torch_epd.forms._convert.check_on_host", lambda _: None)
     running = epd.EPDHistogram(2, RANGE)
     running.update(batch)
     assert running.compute().isnan().all()
@@ -251,6 +254,7 @@ def test_a_nan_that_cannot_be_checked_shows_but_never_reaches_the_state(monkeypa
 
 
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+@pytest.mark.slow
 def test_a_compiled_quantizer_seeds_and_feeds_its_optimizer(backend, device):
     torch.compiler.reset()
 

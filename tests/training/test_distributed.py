@@ -1,6 +1,7 @@
 """Two gloo ranks must end as one process does on the union of their batches."""
 
 import numpy as np
+import pytest
 import torch
 from torch.testing import assert_close
 
@@ -8,6 +9,7 @@ from tests.processes import torchrun
 from tests.training import two_ranks as job
 
 
+@pytest.mark.slow
 def test_two_ranks(tmp_path):
     torchrun("-m", "tests.training.two_ranks", tmp_path)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, random_diagram, random_diagrams, weighted
-from torch_epd.transport import _methods, _network
+from torch_epd.transport._exact.solver.methods import augmenting_paths, network_simplex
 
 
 def leaf(rows, device="cpu"):
@@ -170,7 +170,7 @@ def test_ten_thousand_points_reach_the_optimum():
 
 @pytest.mark.filterwarnings("ignore:numItermax")
 def test_a_simplex_that_stops_early_is_an_error(monkeypatch):
-    monkeypatch.setattr(_network, "MOST_PIVOTS", 3)
+    monkeypatch.setattr(network_simplex, "MOST_PIVOTS", 3)
     diagrams = random_diagrams(2)
     with pytest.raises(RuntimeError, match="did not reach the optimum"):
         epd.ot_distance(weighted(diagrams[:1], [np.full(len(diagrams[0]), 0.5)]), diagrams[1])
@@ -191,7 +191,7 @@ def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
         release.wait(30)
 
     monkeypatch.setattr(
-        *((ot, "emd") if stuck_in == "POT" else (_methods, "by_matching")), interrupt
+        *((ot, "emd") if stuck_in == "POT" else (augmenting_paths, "solve")), interrupt
     )
     weights = torch.rand(50, 300) if stuck_in == "POT" else None
     with pytest.raises(KeyboardInterrupt):

@@ -13,23 +13,24 @@ from numpy.testing import assert_allclose
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, lattice_diagrams, random_diagram, weighted
-from torch_epd.transport import _network, _solver
+from torch_epd.transport._exact.solver import _choice
+from torch_epd.transport._exact.solver.methods import network_simplex
 
 
 @pytest.fixture(params=["automatic", "matching", "merged", "dense simplex", "sparse simplex"])
 def method(request, monkeypatch):
     """Forces a method wherever it applies. At p = inf, the simplex ones force the weighted flow."""
     if request.param == "matching":
-        monkeypatch.setattr(_solver.Solver, "_is_ordered", lambda *_: False)
-        monkeypatch.setattr(_solver.Solver, "_is_repetitive", lambda *_: False)
-        monkeypatch.setattr(_solver, "_patience", lambda _: INF)
+        monkeypatch.setattr(_choice.Solver, "_is_ordered", lambda *_: False)
+        monkeypatch.setattr(_choice.Solver, "_is_repetitive", lambda *_: False)
+        monkeypatch.setattr(_choice, "_patience", lambda _: INF)
     elif request.param == "merged":
         repeats = lambda _, *sides: any(len(np.unique(x.points, axis=0)) < len(x) for x in sides)  # noqa: E731
-        monkeypatch.setattr(_solver.Solver, "_is_repetitive", repeats)
+        monkeypatch.setattr(_choice.Solver, "_is_repetitive", repeats)
     elif "simplex" in request.param:
-        monkeypatch.setattr(_solver.Solver, "_is_matching", lambda *_: False)
-        monkeypatch.setattr(_network, "is_dense", lambda _: request.param == "dense simplex")
-        monkeypatch.setattr(_network, "NEIGHBOURS", 2)
+        monkeypatch.setattr(_choice.Solver, "_is_matching", lambda *_: False)
+        monkeypatch.setattr(network_simplex, "is_dense", lambda _: request.param == "dense simplex")
+        monkeypatch.setattr(network_simplex, "NEIGHBOURS", 2)
 
 
 def shaped(shape, size, rng):

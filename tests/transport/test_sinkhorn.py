@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, random_diagrams, weighted
-from torch_epd.transport import _entropic
+from torch_epd.transport._entropic import _sinkhorn
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -99,7 +99,7 @@ def test_a_batch_in_chunks_equals_its_pairs_alone(request, monkeypatch):
     diagrams = [torch.tensor(d, requires_grad=True) for d in random_diagrams(3, most=12)]
     alone = torch.cat([epd.sinkhorn_divergence(d, diagrams[0] * 1.1, blur=0.3) for d in diagrams])
     request.getfixturevalue("small_chunks")
-    monkeypatch.setattr(_entropic, "CACHED_COSTS", 0)
+    monkeypatch.setattr(_sinkhorn, "CACHED_COSTS", 0)
     together = epd.sinkhorn_divergence(diagrams, diagrams[0] * 1.1, blur=0.3)
     assert_allclose(together.detach(), alone.detach(), rtol=1e-9)
     torch.testing.assert_close(*(torch.autograd.grad(x.sum(), diagrams) for x in (together, alone)))

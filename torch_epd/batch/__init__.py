@@ -1,7 +1,38 @@
-"""Padded, masked batches of diagrams, and conversion to them from whatever users have."""
+"""The types that layers compute on: diagrams padded to one length, or packed end to end."""
 
-from ._collate import collate
-from ._convert import as_batch
-from ._diagram_batch import DiagramBatch
+from ._diagram_batch import DiagramBatch, as_mask, assemble, check, check_on_host, map_tensors
+from ._packed import Packed
+from ._support import (
+    Support,
+    faulty_diagrams,
+    flat_arrays,
+    output_dtype,
+    show_faults,
+    support,
+    warn_of_hard_gradient,
+    without_faults,
+)
+from ._values import as_floats, as_tensor, fault_error, find_fault, unify
 
-__all__ = ["DiagramBatch", "as_batch", "collate"]
+__all__ = [
+    "DiagramBatch",
+    "Packed",
+    "Support",
+    "as_floats",
+    "as_mask",
+    "as_tensor",
+    "assemble",
+    "check",
+    "check_on_host",
+    "fault_error",
+    "faulty_diagrams",
+    "find_fault",
+    "flat_arrays",
+    "map_tensors",
+    "output_dtype",
+    "show_faults",
+    "support",
+    "unify",
+    "warn_of_hard_gradient",
+    "without_faults",
+]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from .._runtime import on_host
+from .._core import on_host
 from ._values import as_floats, as_tensor, fault_error, find_fault
 
 

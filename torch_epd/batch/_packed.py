@@ -8,13 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._convert import as_padded, pick_degrees, unify
 from ._diagram_batch import DiagramBatch, assemble
-from ._forms import tables_in
-from ._kinds import is_masked_pair
 from ._support import without_faults
-from ._tables import Table
-from ._values import fault_error, find_fault
+from ._values import fault_error, find_fault, unify
 
 
 @dataclass
@@ -27,21 +23,24 @@ class Packed:
     offsets: np.ndarray  # (B + 1,), on the host
 
     @staticmethod
-    def of(data: Any) -> "Packed":
-        """Pack whatever `as_batch` takes, unchecked. Padded input is viewed, not copied."""
-        if isinstance(data, Packed):
-            return data
-        batch = as_padded(*data) if is_masked_pair(data) else as_padded(data, None)
-        if batch is not None:
-            batch = batch.detach()
-            weights = None if batch.weights is None else batch.weights.flatten()
-            offsets = np.arange(len(batch) + 1) * batch.mask.shape[1]
-            return Packed(batch.points.flatten(0, 1), batch.mask.flatten(), weights, offsets)
-        return Packed.of_tables(pick_degrees(tables_in(data, None), None))
+    def of(batch: DiagramBatch) -> "Packed":
+        """A view of a padded batch."""
+        batch = batch.detach()
+        weights = None if batch.weights is None else batch.weights.flatten()
+        offsets = np.arange(len(batch) + 1) * batch.mask.shape[1]
+        return Packed(batch.points.flatten(0, 1), batch.mask.flatten(), weights, offsets)
 
     @staticmethod
-    def of_tables(tables: Sequence[Table]) -> "Packed":
-        return Packed._from_tables(tables, None, [len(table.points) for table in tables])
+    @torch.no_grad()
+    def of_ragged(points: Sequence[Tensor], weights: Sequence[Tensor | None]) -> "Packed":
+        """Each diagram's (n, 2) points, and its (n,) weights if it has any."""
+        if not points:
+            return Packed.empty()
+        parts, masses = unify(points, weights)
+        joined = torch.cat(parts)
+        mask = torch.ones(len(joined), dtype=torch.bool, device=joined.device)
+        offsets = np.cumsum([0, *map(len, parts)], dtype=np.int64)
+        return Packed(joined, mask, torch.cat(masses) if masses else None, offsets)
 
     @staticmethod
     def sound(batch: DiagramBatch) -> tuple["Packed", Tensor | None]:
@@ -63,25 +62,10 @@ class Packed:
     def join(parts: Sequence["Packed"]) -> "Packed":
         if len(parts) == 1:
             return parts[0]
-        lengths = [length for part in parts for length in np.diff(part.offsets).tolist()]
-        tables = [Table(part.points, part.weights) for part in parts]
-        return Packed._from_tables(tables, [part.mask for part in parts], lengths)
-
-    @staticmethod
-    def _from_tables(
-        tables: Sequence[Table], masks: list[Tensor] | None, lengths: list[int]
-    ) -> "Packed":
-        if not tables:
-            return Packed.empty()
-        with torch.no_grad():
-            parts, weights = unify(tables)
-            points = torch.cat(parts)
-            if masks is None:
-                mask = torch.ones(len(points), dtype=torch.bool, device=points.device)
-            else:
-                mask = torch.cat([part.to(points.device) for part in masks])
-            offsets = np.cumsum([0, *lengths], dtype=np.int64)
-            return Packed(points, mask, torch.cat(weights) if weights else None, offsets)
+        whole = Packed.of_ragged([x.points for x in parts], [x.weights for x in parts])
+        mask = torch.cat([part.mask.to(whole.points.device) for part in parts])
+        offsets = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)]).cumsum()
+        return Packed(whole.points, mask, whole.weights, offsets)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime import needs_grad, on_host, to_numpy, working_dtype
+from .._core import needs_grad, on_host, to_numpy, working_dtype
 from ._diagram_batch import DiagramBatch, assemble
 from ._values import faulty_slots, find_fault
 

@@ -1,13 +1,15 @@
 """Turn numbers into float tensors, and refuse those that are no diagram's."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime import has_values
+from .._core import has_values
 
 
 def as_tensor(data: Any, name: str) -> Tensor:
@@ -85,3 +87,30 @@ def _holds_nan(points: Tensor) -> bool:
 def _are_masses(weights: Tensor) -> bool:
     lowest, highest = torch.aminmax(weights)
     return float(lowest) >= 0 and float(highest) < math.inf
+
+
+def unify(
+    points: Sequence[Tensor], weights: Sequence[Tensor | None]
+) -> tuple[list[Tensor], list[Tensor] | None]:
+    """Diagrams' points, and weights if any has them, each in one dtype and on one device."""
+    filled = [part for part in points if part.shape[0]] or [points[0]]
+    device = filled[0].device
+    if any(part.device != device for part in filled):
+        devices = sorted({str(part.device) for part in filled})
+        raise ValueError(f"the diagrams are on different devices: {', '.join(devices)}")
+    dtype = _promoted(filled)
+    unified = [part.to(device, dtype) for part in points]
+    given = [masses for masses in weights if masses is not None]
+    if not given:
+        return unified, None
+    dtype = _promoted(given)
+    return unified, [
+        torch.ones(len(part), dtype=dtype, device=device)
+        if masses is None
+        else masses.to(device, dtype)
+        for part, masses in zip(points, weights, strict=True)
+    ]
+
+
+def _promoted(tensors: Sequence[Tensor]) -> torch.dtype:
+    return reduce(torch.promote_types, {tensor.dtype for tensor in tensors})

@@ -3,8 +3,8 @@
 import argparse
 from typing import NoReturn
 
-from ..estimation._binning import KERNELS
-from ..quantization._seeding import INITS
+from ..estimation import KERNELS
+from ..quantization import INITS
 from . import _commands
 
 FILES = "diagram files, folders or quoted globs"

@@ -12,16 +12,10 @@ import numpy as np
 import torch
 
 from .. import plot
-from .._progress import track
-from .._runtime import to_numpy, widest_dtype
-from ..batch import as_batch
-from ..batch._convert import pad
-from ..batch._tables import Table
+from .._core import to_numpy, track, widest_dtype
 from ..estimation import EPDHistogram
-from ..io import write_diagram
-from ..io._read import read_tables
-from ..io._spool import Spool
-from ..io._write import DELIMITERS, replacing
+from ..forms import Table, as_batch, pad
+from ..io import DELIMITERS, Spool, read_tables, replacing, write_diagram
 from ..quantization import EPDQuantizer
 from ..transport import OTLoss
 

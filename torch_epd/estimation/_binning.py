@@ -8,12 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _runtime
-from .._geometry import power
-from .._runtime import needs_grad, to_numpy
-from .._threads import run_jobs
-from ..batch import DiagramBatch
-from ..batch._support import flat_arrays, output_dtype, show_faults, support
+from .._core import needs_grad, power, run_jobs, to_numpy, use_kernels
+from ..batch import DiagramBatch, flat_arrays, output_dtype, show_faults, support
 from ._gaussian import gaussian_images
 
 KERNELS = ("hard", "linear", "gaussian")
@@ -42,11 +38,7 @@ def coordinates(points: Tensor, by_persistence: bool) -> Tensor:
 def histograms(batch: DiagramBatch, binning: Binning, pooled: bool) -> Tensor:
     """(B, H, W) masses or, `pooled`, their (1, H, W) sum. It may be in a wider dtype."""
     differentiable = needs_grad(batch.weights)
-    if (
-        binning.kernel == "hard"
-        and not differentiable
-        and _runtime.use_kernels(batch.points, batch.weights)
-    ):
+    if binning.kernel == "hard" and not differentiable and use_kernels(batch.points, batch.weights):
         return _compiled(batch, binning, pooled)
 
     smooth = binning.kernel == "gaussian"

@@ -6,12 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._geometry import height, squared_height, weighted_norm
-from .._runtime import on_host
-from ..batch import DiagramBatch, as_batch
-from ..batch._diagram_batch import assemble
-from ..batch._support import output_dtype, show_faults, support
+from .._core import checks, height, on_host, squared_height, weighted_norm
+from ..batch import DiagramBatch, assemble, output_dtype, show_faults, support
+from ..forms import as_batch
 
 
 def empirical_epd(diagrams: Any, mask: Any = None) -> DiagramBatch:
@@ -40,7 +37,7 @@ def total_persistence(diagrams: Any, p: float = 2.0) -> Tensor:
     >>> epd.total_persistence([[(0, 2), (1, 5)], []])
     tensor([10.,  0.])
     """
-    p = _checks.exponent("p", p)
+    p = checks.exponent("p", p)
     measure = support(as_batch(diagrams))
     if p == math.inf:
         return show_faults(weighted_norm(height(measure.points), measure.masses, p), measure.faulty)

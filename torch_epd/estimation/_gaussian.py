@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _fused, _runtime
-from .._runtime import full_precision, sum_over_points
-from .._threads import run_slices
+from .._core import evaluate_fused, full_precision, run_slices, sum_over_points, use_kernels
 
 MOST_KERNEL_BINS = 64 * 64  # On a larger grid, a matrix product can beat the kernel.
 
@@ -30,10 +28,10 @@ def gaussian_images(
     # From the grid's corner in double precision first, as float32 edges would blur a far grid.
     points = ((points - torch.stack([rows[0], columns[0]])) * scale).to(masses.dtype)
     paths = Integrals(shape, sides * scale, 4.5 if masses.dtype == torch.float32 else 6.0)
-    compiled = _runtime.use_kernels(points, masses) and math.prod(shape) <= MOST_KERNEL_BINS
+    compiled = use_kernels(points, masses) and math.prod(shape) <= MOST_KERNEL_BINS
     if pooled:
         points, masses = _regroup(points, masses, 8 if compiled else 1)
-    images = _fused.evaluate(paths, points, masses) if compiled else paths.in_torch(points, masses)
+    images = evaluate_fused(paths, points, masses) if compiled else paths.in_torch(points, masses)
     return images.sum(0, keepdim=True) if pooled else images
 
 

@@ -8,11 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._distributed import Ranks
-from .._runtime import widest_dtype
-from ..batch._packed import Packed
-from ..batch._support import support
+from .._core import Ranks, checks, widest_dtype
+from ..batch import Packed, support
 from ._binning import coordinates
 
 MOST_BINS = 1 << 26
@@ -23,7 +20,7 @@ def checked_bins(bins: Any) -> tuple[int, int]:
     pair = (bins, bins) if isinstance(bins, Integral) else bins
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(f"bins must be an integer or a pair of them, got {bins!r}")
-    height, width = (_checks.integer("bins", count) for count in pair)
+    height, width = (checks.integer("bins", count) for count in pair)
     if height * width > MOST_BINS:
         raise ValueError(
             f"a grid of {height:,} × {width:,} bins is too large: the limit is {MOST_BINS:,}"

@@ -8,14 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
-from .._distributed import Ranks
-from .._runtime import has_values, widest_dtype, working_dtype
-from ..batch import DiagramBatch, as_batch
-from ..batch._diagram_batch import assemble, check_on_host
-from ..batch._source import Source
-from ..batch._support import output_dtype, show_faults, warn_of_hard_gradient, without_faults
-from ..batch._values import as_floats
+from .._core import Ranks, checks, has_values, widest_dtype, working_dtype
+from ..batch import (
+    DiagramBatch,
+    as_floats,
+    assemble,
+    check_on_host,
+    output_dtype,
+    show_faults,
+    warn_of_hard_gradient,
+    without_faults,
+)
+from ..forms import Source, as_batch
 from . import _grid
 from ._binning import KERNELS, Binning, histograms
 
@@ -69,13 +73,13 @@ class EPDHistogram(nn.Module):
     ) -> None:
         super().__init__()
         self.bins = _grid.checked_bins(bins)
-        self.kernel = _checks.choice("kernel", kernel, KERNELS)
-        self.bandwidth = None if bandwidth is None else _checks.positive("bandwidth", bandwidth)
+        self.kernel = checks.choice("kernel", kernel, KERNELS)
+        self.bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
         if bandwidth is not None and kernel != "gaussian":
             raise ValueError(f'bandwidth is for kernel="gaussian", but the kernel is {kernel!r}')
-        self.persistence_power = _checks.non_negative("persistence_power", persistence_power)
-        self.axes = _checks.choice("axes", axes, ("birth-death", "birth-persistence"))
-        self.reduction = _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+        self.persistence_power = checks.non_negative("persistence_power", persistence_power)
+        self.axes = checks.choice("axes", axes, ("birth-death", "birth-persistence"))
+        self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
         self.sync = bool(sync)
         self.count = torch.zeros((), dtype=torch.long, device=device)
         self._set_range(range)

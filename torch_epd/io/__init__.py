@@ -1,6 +1,7 @@
 """Diagram files."""
 
-from ._read import read_diagrams
-from ._write import write_diagram
+from ._read import read_diagrams, read_tables
+from ._spool import Spool
+from ._write import DELIMITERS, replacing, write_diagram
 
-__all__ = ["read_diagrams", "write_diagram"]
+__all__ = ["DELIMITERS", "Spool", "read_diagrams", "read_tables", "replacing", "write_diagram"]

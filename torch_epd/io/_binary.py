@@ -10,8 +10,7 @@ import numpy as np
 import torch
 
 from ..batch import DiagramBatch
-from ..batch._forms import from_degrees, tables_in
-from ..batch._tables import Table, role_of
+from ..forms import Table, from_degrees, role_of, tables_in
 
 MOST_BYTES = 1 << 30
 

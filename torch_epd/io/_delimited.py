@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..batch._tables import Table, are_degrees, roles_of_values, split_columns
+from ..forms import Table, are_degrees, roles_of_values, split_columns
 from ._decode import parse_number
 from ._layout import find_layout, rows_of, split
 

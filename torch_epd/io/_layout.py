@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from ..batch._tables import role_of, roles_of_headings
+from ..forms import role_of, roles_of_headings
 from ._decode import numbered_lines, parse_number
 
 HEAD_LINES = 100  # A header is looked for this far down.

@@ -6,12 +6,9 @@ from typing import BinaryIO
 
 import torch
 
-from .. import _checks
-from .._progress import track
-from ..batch import DiagramBatch
-from ..batch._convert import pad
-from ..batch._tables import Columns, Table, parse_columns, pick_degree
-from ..batch._values import fault_error, find_fault
+from .._core import checks, track
+from ..batch import DiagramBatch, fault_error, find_fault
+from ..forms import Columns, Table, pad, parse_columns, pick_degree
 from . import _binary
 from ._decode import decode
 from ._delimited import read_delimited
@@ -59,7 +56,7 @@ def read_tables(
 ) -> Iterator[Table]:
     """Checked diagrams of one degree, a file at a time. No file may be among the `outputs`."""
     if dim is not None:
-        dim = _checks.integer("dim", dim, minimum=0)
+        dim = checks.integer("dim", dim, minimum=0)
     roles, degrees, path = parse_columns(columns), set[int](), None
     for path in track(files_in(paths), "reading" if progress else None):
         if any(os.path.samefile(path, output) for output in outputs):

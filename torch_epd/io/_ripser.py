@@ -6,8 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..batch._forms import from_degrees
-from ..batch._tables import Table
+from ..forms import Table, from_degrees
 from ._decode import numbered_lines, parse_number
 from ._layout import HEAD_LINES
 

@@ -6,9 +6,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import torch
 
-from ..batch._packed import Packed
-from ..batch._source import CHUNK_DIAGRAMS, CHUNK_SLOTS
-from ..batch._tables import Table
+from ..batch import Packed
+from ..forms import CHUNK_DIAGRAMS, CHUNK_SLOTS, Table, pack
 
 
 class Spool:
@@ -23,10 +22,10 @@ class Spool:
             held.append(table)
             slots += len(table.points)
             if slots >= CHUNK_SLOTS or len(held) >= CHUNK_DIAGRAMS:
-                self._append(Packed.of_tables(held))
+                self._append(pack(held))
                 held, slots = [], 0
         if held:
-            self._append(Packed.of_tables(held))
+            self._append(pack(held))
 
     def _append(self, chunk: Packed) -> None:
         weights = np.empty(0) if chunk.weights is None else chunk.weights.double().numpy()

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._runtime import to_numpy, working_dtype
-from ..batch import as_batch
+from .._core import to_numpy, working_dtype
+from ..forms import as_batch
 from ._paths import PathLike
 
 DELIMITERS = {".csv": ",", ".tsv": "\t"}

@@ -8,9 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._geometry import power
-from .._runtime import needs_grad
+from .._core import checks, needs_grad, power
 from ..batch import DiagramBatch
 from ._pipeline import as_clouds, compute_persistence, diagrams_of
 
@@ -38,7 +36,7 @@ def cech_diagrams(clouds: Any, dim: int = 1, *, progress: bool = True) -> Diagra
     >>> epd.cech_diagrams(square).unbind()
     [tensor([[1.0000, 1.4142]])]
     """
-    dim = _checks.integer("dim", dim, minimum=0)
+    dim = checks.integer("dim", dim, minimum=0)
     tensors = as_clouds(clouds)
     find = partial(_critical_cells, dim=dim, with_simplices=needs_grad(*tensors))
     return diagrams_of(tensors, find, _evaluate, "Čech diagrams" if progress else None)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .. import _checks
+from .._core import checks
 from ..batch import DiagramBatch
 from ._pipeline import as_inputs, diagrams_of
 
@@ -28,7 +28,7 @@ def cubical_diagrams(images: Any, dim: int = 0, *, progress: bool = True) -> Dia
     [tensor([[2., 5.],
             [0., inf]])]
     """
-    dim = _checks.integer("dim", dim, minimum=0)
+    dim = checks.integer("dim", dim, minimum=0)
     tensors = as_inputs(images, "image")
     for index, image in enumerate(tensors):
         if image.ndim == 0 or image.numel() == 0:

@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime import to_numpy, working_dtype
-from .._threads import run_jobs, stop_flag
-from ..batch import DiagramBatch, as_batch
-from ..batch._values import as_floats
+from .._core import run_jobs, stop_flag, to_numpy, working_dtype
+from ..batch import DiagramBatch, as_floats
+from ..forms import as_batch
 
 Cells = TypeVar("Cells")
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks
+from .._core import checks
 from ..batch import DiagramBatch
 from ._pipeline import as_clouds, compute_persistence, diagrams_of
 
@@ -32,9 +32,9 @@ def rips_diagrams(
     >>> epd.rips_diagrams(square).unbind()
     [tensor([[2.0000, 2.8284]])]
     """
-    dim = _checks.integer("dim", dim, minimum=0)
+    dim = checks.integer("dim", dim, minimum=0)
     if max_edge_length != math.inf:
-        _checks.non_negative("max_edge_length", max_edge_length)
+        checks.non_negative("max_edge_length", max_edge_length)
     find = partial(_critical_edges, dim=dim, limit=max_edge_length)
     return diagrams_of(as_clouds(clouds), find, _lengths, "Rips diagrams" if progress else None)
 

@@ -3,5 +3,7 @@
 from ._each import quantize_each
 from ._optimizer import CodebookOptimizer
 from ._quantizer import EPDQuantizer
+from ._seeding import INITS
+from ._summary import Summary
 
-__all__ = ["CodebookOptimizer", "EPDQuantizer", "quantize_each"]
+__all__ = ["INITS", "CodebookOptimizer", "EPDQuantizer", "Summary", "quantize_each"]

@@ -11,9 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._runtime import define_op
-from ..batch import DiagramBatch
-from ..batch._diagram_batch import assemble
+from .._core import define_op
+from ..batch import DiagramBatch, assemble
 
 Callback = Callable[[DiagramBatch | None], Tensor]
 

@@ -11,13 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _runtime
-from .._geometry import squared_distances, squared_height
-from .._runtime import define_op, needs_grad, spans, to_numpy, widest_dtype, working_dtype
-from .._threads import run_slices
-from ..batch import DiagramBatch
-from ..batch._diagram_batch import assemble
-from ..batch._support import flat_arrays, output_dtype, support
+from .._core import (
+    define_op,
+    in_compiled_graph,
+    needs_grad,
+    run_slices,
+    spans,
+    squared_distances,
+    squared_height,
+    to_numpy,
+    use_kernels,
+    widest_dtype,
+    working_dtype,
+)
+from ..batch import DiagramBatch, assemble, flat_arrays, output_dtype, support
 
 SEGMENT_SLOTS = 1 << 16  # Fixed, so that sums do not depend on the number of threads.
 
@@ -32,13 +39,13 @@ class Members(NamedTuple):
 
 def assign(batch: DiagramBatch, centroids: Tensor, diagonal: bool) -> Tensor:
     """(B, N) cell indices, with −1 for the diagonal cell and for slots that hold no point."""
-    label = _label_op if _runtime.in_compiled_graph() else _label
+    label = _label_op if in_compiled_graph() else _label
     return label(batch.points.detach(), batch.mask, centroids.detach(), diagonal)
 
 
 def cell_masses(batch: DiagramBatch, centroids: Tensor, diagonal: bool) -> Tensor:
     """(B, k) masses μ(V_j), differentiable in the weights."""
-    if _runtime.use_kernels(batch.points, batch.weights) and not needs_grad(batch.weights):
+    if use_kernels(batch.points, batch.weights) and not needs_grad(batch.weights):
         return cell_sums(batch, centroids, diagonal)[..., 0].to(output_dtype(batch)).contiguous()
     masses = support(batch).masses
     columns = assign(batch, centroids, diagonal) + 1
@@ -51,7 +58,7 @@ def cell_masses(batch: DiagramBatch, centroids: Tensor, diagonal: bool) -> Tenso
 def cell_sums(batch: DiagramBatch, centroids: Tensor, diagonal: bool) -> Tensor:
     """(B, k, 3): each cell's mass, and its first moment about the centroid."""
     count, k = len(batch), centroids.shape[1]
-    if _runtime.use_kernels(batch.points, batch.weights):
+    if use_kernels(batch.points, batch.weights):
         from ._kernels.cells import sum_segments
 
         points, mask, weights = flat_arrays(batch)
@@ -110,7 +117,7 @@ def placed_only(centroids: Tensor) -> Tensor:
 def _label(points: Tensor, mask: Tensor, centroids: Tensor, diagonal: bool) -> Tensor:
     batch = assemble(points, mask)
     k = centroids.shape[1]
-    if _runtime.use_kernels(points, mask, centroids):
+    if use_kernels(points, mask, centroids):
         from ._kernels.cells import label_segments
 
         flat, real, _ = flat_arrays(batch)

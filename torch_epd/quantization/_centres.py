@@ -15,8 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _runtime
-from .._distributed import Ranks
+from .._core import Ranks, to_numpy, use_kernels
 from ._cells import Members
 from ._circles import enclosing_centres
 from ._kernels.tolerances import FLAT, LARGE_P, MOST_ITERATIONS, RESOLUTION, RIDGE
@@ -41,13 +40,11 @@ def p_centres(
     `members` is this rank's points, or a function that reads them anew for every iteration.
     """
     flat = means.reshape(-1, 2)
-    if not callable(members) and ranks.alone and _runtime.use_kernels(means):
+    if not callable(members) and ranks.alone and use_kernels(means):
         from ._kernels import centres as kernels
 
         centres = flat.clone()
-        cells, points, masses = (
-            _runtime.to_numpy(torch.cat(field)) for field in zip(*members, strict=True)
-        )
+        cells, points, masses = (to_numpy(torch.cat(field)) for field in zip(*members, strict=True))
         converged = kernels.p_centres(cells, points, masses, p, centres.numpy())
     else:
         read = members if callable(members) else lambda: members

@@ -5,11 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._geometry import height, weighted_norm
-from .._runtime import working_dtype
-from ..batch import DiagramBatch
-from ..batch._packed import Packed
-from ..batch._support import show_faults, support
+from .._core import height, weighted_norm, working_dtype
+from ..batch import DiagramBatch, Packed, show_faults, support
 from ._cells import assign
 
 

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from .. import _checks
-from .._runtime import widest_dtype
-from ..batch import DiagramBatch, as_batch
-from ..batch._diagram_batch import assemble, check
-from ..batch._support import output_dtype, support
+from .._core import checks, widest_dtype
+from ..batch import DiagramBatch, assemble, check, output_dtype, support
+from ..forms import as_batch
 from . import _lloyd
 from ._cells import cell_masses, is_seeded, placed_only
 from ._problem import MOST_CENTROIDS, Problem
@@ -33,10 +31,10 @@ def quantize_each(
     ([[[0.0, 9.0]], [[1.0, 5.0]]], [[2.0], [1.0]])
     """
     k, refine = (
-        _checks.integer("k", k, maximum=MOST_CENTROIDS),
-        _checks.integer("refine", refine, minimum=0),
+        checks.integer("k", k, maximum=MOST_CENTROIDS),
+        checks.integer("refine", refine, minimum=0),
     )
-    problem = Problem(_checks.exponent("p", p), bool(diagonal))
+    problem = Problem(checks.exponent("p", p), bool(diagonal))
     batch = as_batch(diagrams).detach()
     check(batch)
     measure = support(batch, widest_dtype(batch.device))

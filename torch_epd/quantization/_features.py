@@ -9,12 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _fused
-from .._geometry import height, power, squared_distances, squared_height
-from .._runtime import sum_over_points, to_numpy
-from .._threads import run_slices
-from ..batch import DiagramBatch
-from ..batch._support import support
+from .._core import (
+    evaluate_fused,
+    height,
+    power,
+    run_slices,
+    squared_distances,
+    squared_height,
+    sum_over_points,
+    to_numpy,
+)
+from ..batch import DiagramBatch, support
 from ._cells import is_seeded, placed_only
 
 KERNELS = ("hard", "softmin", "gaussian", "laplace")
@@ -34,7 +39,7 @@ def smooth_features(
         widths = ((widths * shares).sum() / shares.sum()).expand_as(widths)
     rates = -1 / widths if kernel == "laplace" else -0.5 / widths**2
     paths = Features(kernel, diagonal, seeded)
-    return _fused.evaluate(paths, measure.points, measure.masses, centroids, rates)
+    return evaluate_fused(paths, measure.points, measure.masses, centroids, rates)
 
 
 def _spacing(centroids: Tensor, seeded: Tensor) -> Tensor:

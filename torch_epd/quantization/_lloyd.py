@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Tensor
 
-from .._progress import track
+from .._core import track
 from ..batch import DiagramBatch
-from ..batch._source import Source
+from ..forms import Source
 from ._cells import Members, cell_means, cell_sums, members
 from ._centres import p_centres
 from ._problem import Problem

@@ -5,11 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import _runtime
-from .._progress import track
-from ..batch._packed import Packed
-from ..batch._source import Source
-from ..batch._support import flat_arrays
+from .._core import track, use_kernels
+from ..batch import Packed, flat_arrays
+from ..forms import Source
 from ._cells import is_seeded
 from ._problem import Problem
 from ._update import update
@@ -38,7 +36,7 @@ class OnlinePass:
         for chunk in source.chunks(self._batch_size):
             starts = range(0, len(chunk), self._batch_size)
             for start in track(starts, source.label if source.in_memory else None):
-                if fusable and self._complete and _runtime.use_kernels(chunk.points):
+                if fusable and self._complete and use_kernels(chunk.points):
                     self._fused_steps(chunk[start:])
                     break
                 self._step(chunk[start : start + self._batch_size])

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from .._runtime import on_host, widest_dtype
-from ..batch._packed import Packed
+from .._core import checks, on_host, widest_dtype
+from ..batch import Packed
 from ._cells import is_seeded
+from ._codebook import Codebook
+from ._inbox import Inbox
 from ._quantizer import EPDQuantizer
 from ._seeding import seed_centroids
 from ._update import update
@@ -55,13 +56,13 @@ class CodebookOptimizer(torch.optim.Optimizer):
         if not isinstance(quantizer, EPDQuantizer):
             raise TypeError(f"expected an EPDQuantizer, got {type(quantizer).__name__}")
         if reseed_after is not None:
-            reseed_after = _checks.integer("reseed_after", reseed_after)
-        lr = _checks.non_negative("lr", lr)
+            reseed_after = checks.integer("reseed_after", reseed_after)
+        lr = checks.non_negative("lr", lr)
         defaults = {"lr": lr, "split": bool(split), "reseed_after": reseed_after}
         super().__init__([quantizer.codebook], defaults)
         self._quantizer = quantizer
-        self._gathered: list[Packed] = []
-        quantizer._attach(self)
+        self._inbox = Inbox()
+        self._owner.subscribe(self._inbox)
 
     def observe(self, diagrams: Any, mask: Any = None) -> None:
         """Gather diagrams for the next step, without computing their features.
@@ -74,7 +75,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
         >>> quantizer.codebook.tolist()
         [[0.0, 5.0]]
         """
-        self._gather(*Packed.sound(self._quantizer._as_batch(diagrams, mask)))
+        self._inbox.add(*Packed.sound(self._owner.admit(diagrams, mask)))
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run the closure, if any, apply one update, and return what the closure returned.
@@ -88,11 +89,8 @@ class CodebookOptimizer(torch.optim.Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         device = self._quantizer.codebook.device
-        diagrams = Packed.join(
-            [part.to(device) for part in self._gathered] or [Packed.empty(device)]
-        )
-        self._gathered = []  # First, or diagrams that make a step fail would fail every later one.
-        counts = self._quantizer._problem().ranks.integers(len(diagrams), device)
+        diagrams = self._inbox.take(device)
+        counts = self._owner.problem.ranks.integers(len(diagrams), device)
         if any(counts):
             self._update(diagrams, counts)
         return loss
@@ -102,7 +100,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
         self._report_rejected()
         state = super().state_dict()
         state["state"] = {key: dict(value) for key, value in state["state"].items()}
-        return state | {"gathered": [part.state_dict() for part in self._gathered]}
+        return state | {"gathered": [part.state_dict() for part in self._inbox.parts]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit."""
@@ -112,7 +110,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
         # The base class would cast the sums and counters to the codebook's dtype.
         super().load_state_dict(state_dict | {"state": {}})
         self.state[self._quantizer.codebook] = dict(saved)
-        self._gathered = [Packed.from_state_dict(part) for part in state_dict.get("gathered", [])]
+        self._inbox.parts = [Packed.from_state_dict(x) for x in state_dict.get("gathered", [])]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Refused after the first: one optimizer steps one codebook."""
@@ -121,11 +119,18 @@ class CodebookOptimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_quantizer": self._quantizer, "_gathered": self._gathered}
+        own = {"_quantizer": self._quantizer, "_gathered": self._inbox.parts}
+        return super().__getstate__() | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._quantizer._attach(self)
+        if "_gathered" in vars(self):  # The base class's `load_state_dict` comes here too.
+            self._inbox = Inbox(vars(self).pop("_gathered"))
+            self._owner.subscribe(self._inbox)
+
+    @property
+    def _owner(self) -> Codebook:
+        return Codebook.of(self._quantizer)
 
     def _totals(self) -> dict[str, Any]:
         """The optimizer's state, on the codebook's device. Entries are replaced, never changed."""
@@ -143,18 +148,12 @@ class CodebookOptimizer(torch.optim.Optimizer):
                 state[key] = value.to(codebook.device)
         return state
 
-    def _gather(self, diagrams: Packed, rejected: Tensor | None) -> None:
-        self._gathered.append(diagrams)
-        if rejected is not None:
-            state = self._totals()
-            state["rejected"] = state["rejected"] + rejected
-
     @torch.no_grad()
     def _update(self, diagrams: Packed, counts: list[int]) -> None:
-        quantizer, options, state = self._quantizer, self.param_groups[0], self._totals()
-        quantizer._seed_vacant(diagrams)
-        problem = quantizer._problem()
-        before = quantizer._snapshot().to(state["mass"].dtype)
+        owner, options, state = self._owner, self.param_groups[0], self._totals()
+        owner.seed(diagrams)
+        problem = owner.problem
+        before = owner.read().to(state["mass"].dtype)
         rate = options["lr"] / (state["step"] + 1)
         centroids, mass = update(before, diagrams, counts, problem, options["split"], rate)
 
@@ -167,12 +166,15 @@ class CodebookOptimizer(torch.optim.Optimizer):
             centroids = torch.where(moved[:, None], fresh, centroids)
             total, seen, idle = (torch.where(moved, 0, value) for value in (total, seen, idle))
 
-        quantizer._store(centroids, total / seen.clamp(min=1))
+        owner.write(centroids, total / seen.clamp(min=1))
         state.update(step=state["step"] + 1, mass=total, diagrams=seen, idle=idle)
         if on_host(state["rejected"]):
             self._report_rejected()
 
     def _report_rejected(self) -> None:
+        if (rejected := self._inbox.take_rejected()) is not None:
+            totals = self._totals()
+            totals["rejected"] = totals["rejected"] + rejected
         state = self.state.get(self._quantizer.codebook)
         if state and not state["rejected"].is_meta and (count := int(state["rejected"])):
             state["rejected"] = torch.zeros_like(state["rejected"])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._distributed import ALONE, Ranks
+from .._core import ALONE, Ranks
 
 MOST_CENTROIDS = 1 << 24
 

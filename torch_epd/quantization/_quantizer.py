@@ -1,35 +1,27 @@
 """The module that holds a codebook."""
 
-import math
-import warnings
-import weakref
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .. import _checks, _runtime
-from .._distributed import Ranks
-from .._geometry import height
-from .._random import check_seed
-from .._runtime import has_values, widest_dtype, working_dtype
-from ..batch import DiagramBatch, as_batch
-from ..batch._diagram_batch import assemble
-from ..batch._kinds import is_stream
-from ..batch._packed import Packed
-from ..batch._source import Source
-from ..batch._support import faulty_diagrams, show_faults, warn_of_hard_gradient
-from ..batch._values import as_floats
-from . import _bridge, _cells, _lloyd
+from .._core import check_seed, checks, has_values, on_host, working_dtype
+from ..batch import (
+    DiagramBatch,
+    as_floats,
+    assemble,
+    faulty_diagrams,
+    show_faults,
+    warn_of_hard_gradient,
+)
+from ..forms import Source, is_stream
+from . import _cells, _lloyd
+from ._codebook import Codebook, check_precision
 from ._distortion import distortion, streamed_distortion
 from ._features import KERNELS, smooth_features
 from ._online import OnlinePass
-from ._problem import MOST_CENTROIDS, Problem
-from ._seeding import INITS, seed_centroids
-
-
-class Observer(Protocol):
-    def _gather(self, diagrams: Packed, rejected: Tensor | None) -> None: ...
+from ._problem import MOST_CENTROIDS
+from ._seeding import INITS
 
 
 class EPDQuantizer(nn.Module):
@@ -84,10 +76,10 @@ class EPDQuantizer(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.k = _checks.integer("k", k, maximum=MOST_CENTROIDS)
-        self.p = _checks.exponent("p", p)
-        self.kernel = _checks.choice("kernel", kernel, KERNELS)
-        self.bandwidth = _checks.positive("bandwidth", bandwidth)
+        self.k = checks.integer("k", k, maximum=MOST_CENTROIDS)
+        self.p = checks.exponent("p", p)
+        self.kernel = checks.choice("kernel", kernel, KERNELS)
+        self.bandwidth = checks.positive("bandwidth", bandwidth)
         self.diagonal, self.sync, self.seed = bool(diagonal), bool(sync), check_seed(seed)
         self._init = _checked_init(init, self.k)
         if isinstance(self._init, Tensor) and hasattr(init, "dtype"):
@@ -105,8 +97,8 @@ class EPDQuantizer(nn.Module):
         self.masses = parameter(self.k, trained=False)
         self.log_bandwidth_scale = parameter(self.k, trained=bool(learnable) and kernel != "hard")
         self.register_buffer("seeded", torch.empty(self.k, dtype=torch.bool, device=device))
+        self._owner = Codebook(self, self._init)
         self.reset_parameters()
-        self._connect()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -118,10 +110,8 @@ class EPDQuantizer(nn.Module):
         >>> quantizer.seeded
         tensor([False])
         """
-        self._store(self._start(), torch.zeros_like(self.masses))
+        self._owner.reset()
         self.log_bandwidth_scale.zero_()
-        # Host copies of `seeded.any()` and `seeded.all()`, which spare forward a device read.
-        self._usable = self._complete = isinstance(self._init, Tensor)
 
     def forward(self, diagrams: Any, mask: Any = None) -> Tensor:
         """(B, k) features. In training mode, an attached optimizer also gathers the diagrams.
@@ -131,8 +121,8 @@ class EPDQuantizer(nn.Module):
         tensor([[2.],
                 [0.]])
         """
-        batch = self._as_batch(diagrams, mask)
-        centroids = self._centroids(batch if self.training else None)
+        batch = self._owner.admit(diagrams, mask)
+        centroids = self._owner.lend(batch if self.training else None)
         dtype = working_dtype(batch.points, batch.weights, centroids)
         if self.kernel == "hard":
             warn_of_hard_gradient(self, batch, '"softmin", "gaussian" or "laplace"')
@@ -143,7 +133,7 @@ class EPDQuantizer(nn.Module):
                 batch, centroids.to(dtype), widths, self.kernel, self.diagonal
             )
         faulty = centroids.isnan().any()
-        if not _runtime.on_host(batch.points, batch.weights):
+        if not on_host(batch.points, batch.weights):
             faulty = faulty | faulty_diagrams(batch)
         return show_faults(features, faulty)
 
@@ -154,7 +144,9 @@ class EPDQuantizer(nn.Module):
         >>> epd.EPDQuantizer(1, init=[(0, 4)]).assign([(0, 5), (3, 3.5)])
         tensor([[ 0, -1]])
         """
-        return _cells.assign(self._as_batch(diagrams, mask), self._centroids()[None], self.diagonal)
+        return _cells.assign(
+            self._owner.admit(diagrams, mask), self._owner.lend()[None], self.diagonal
+        )
 
     def distortion(self, diagrams: Any, p: float | None = None) -> Tensor:
         """R_{k,p} of the diagrams' empirical EPD, by default at the module's own p.
@@ -165,12 +157,12 @@ class EPDQuantizer(nn.Module):
         >>> epd.EPDQuantizer(1, init=[(0, 4)]).distortion([[(0, 5)], [(0, 7)]], p=1)
         tensor(2.)
         """
-        p = self.p if p is None else _checks.exponent("p", p)
+        p = self.p if p is None else checks.exponent("p", p)
         if is_stream(diagrams):
             chunks = Source(diagrams, self.codebook.device).chunks()
-            return streamed_distortion(chunks, self._centroids(), p, self.diagonal)
-        batch = self._as_batch(diagrams)
-        return distortion(batch, self._centroids(), p, self.diagonal, len(batch))
+            return streamed_distortion(chunks, self._owner.lend(), p, self.diagonal)
+        batch = self._owner.admit(diagrams)
+        return distortion(batch, self._owner.lend(), p, self.diagonal, len(batch))
 
     def measure(self) -> DiagramBatch:
         """Σ m_j δ_{c_j}, as a weighted batch of one that later updates leave alone.
@@ -179,7 +171,7 @@ class EPDQuantizer(nn.Module):
         >>> epd.EPDQuantizer(1).fit([[(0, 4)], []]).measure().weights
         tensor([[0.5000]])
         """
-        centroids = self._centroids().to(working_dtype(self.codebook))[None]
+        centroids = self._owner.lend().to(working_dtype(self.codebook))[None]
         masses = self.masses.detach().to(centroids.dtype, copy=True)[None]
         return assemble(_cells.placed_only(centroids), _cells.is_seeded(centroids), masses)
 
@@ -210,18 +202,19 @@ class EPDQuantizer(nn.Module):
         >>> epd.EPDQuantizer(1).fit(stream, batch_size=1).codebook.tolist()
         [[0.0, 7.0]]
         """
-        batch_size = _checks.integer("batch_size", batch_size)
-        refine = _checks.integer("refine", refine, minimum=0)
-        problem = self._problem()
+        batch_size = checks.integer("batch_size", batch_size)
+        refine = checks.integer("refine", refine, minimum=0)
+        problem = self._owner.problem
         if split and batch_size * problem.ranks.size < 2:
             raise ValueError("split needs two diagrams to a batch, got batch_size=1")
         source = Source(diagrams, self.codebook.device, "quantizing" if progress else None)
-        online = OnlinePass(self._start(), problem, self._seed, batch_size, bool(split))
+        start, seed = self._owner.initial(), self._owner.choose_seeds
+        online = OnlinePass(start, problem, seed, batch_size, bool(split))
         estimate = online.run(source)
-        _check_precision(estimate[0], self.codebook.dtype)
+        check_precision(estimate[0], self.codebook.dtype)
         exact = _lloyd.finish(source, estimate[0], problem, refine, self.codebook.dtype)
-        self._store(*(exact or estimate))
-        self._read_seeded()
+        self._owner.write(*(exact or estimate))
+        self._owner.refresh()
         return self
 
     def extra_repr(self) -> str:
@@ -231,130 +224,24 @@ class EPDQuantizer(nn.Module):
         return options if self.diagonal else options + ", diagonal=False"
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        return {key: state[key] for key in state.keys() - {"_observers", "_watched", "_handle"}}
+        return {key: value for key, value in super().__getstate__().items() if key != "_owner"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._connect()
+        self._owner = Codebook(self, self._init)
+        self._owner.refresh()
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        self._read_seeded()
-
-    def _connect(self) -> None:
-        self._observers: weakref.WeakSet[Observer] = weakref.WeakSet()
-        self._watched = False
-        self._handle = _bridge.register(self._see)
-
-    def _attach(self, observer: Observer) -> None:
-        self._observers.add(observer)
-        self._watched = True
-
-    def _problem(self) -> Problem:
-        return Problem(self.p, self.diagonal, Ranks.current(self.sync))
-
-    def _as_batch(self, diagrams: Any, mask: Any = None) -> DiagramBatch:
-        batch = as_batch(diagrams, mask)
-        if batch.device != self.codebook.device:
-            raise ValueError(
-                f"the diagrams are on {batch.device} and the quantizer on {self.codebook.device}; "
-                "move one with .to()"
-            )
-        return batch
-
-    def _centroids(self, training_batch: DiagramBatch | None = None) -> Tensor:
-        """A differentiable copy of the codebook, so that a step may come before backward."""
-        if not torch.compiler.is_compiling():
-            centroids = self._see(training_batch)
-        elif torch.compiler.is_exporting():
-            self._require_usable()
-            centroids = self._snapshot()
-        elif self._complete and (training_batch is None or not self._watched):
-            centroids = self._snapshot()
-        else:
-            centroids = _bridge.call(self._handle, self.codebook.detach(), training_batch)
-        if _runtime.needs_grad(self.codebook):
-            return centroids + (self.codebook - self.codebook.detach())
-        return centroids
-
-    def _see(self, training_batch: DiagramBatch | None) -> Tensor:
-        complete = self._is_complete()
-        if training_batch is None:
-            self._require_usable()
-        elif self._observers or not complete:
-            diagrams, rejected = Packed.sound(training_batch)
-            self._seed_vacant(diagrams)
-            for observer in self._observers:
-                observer._gather(diagrams, rejected)
-        return self._snapshot()
-
-    def _snapshot(self) -> Tensor:
-        return torch.where(self.seeded[:, None], self.codebook.detach(), math.inf)
-
-    def _start(self) -> Tensor:
-        device = self.codebook.device
-        if isinstance(self._init, Tensor):
-            return self._init.to(device, widest_dtype(device))
-        return torch.full((self.k, 2), math.inf, device=device, dtype=widest_dtype(device))
-
-    def _seed(self, centroids: Tensor, diagrams: Packed) -> Tensor:
-        init = self._init if isinstance(self._init, str) else "spread"
-        return seed_centroids(centroids, diagrams, self._problem(), init, self.seed)
-
-    @torch.no_grad()
-    def _seed_vacant(self, diagrams: Packed) -> None:
-        """Seed what is not yet seeded. Until a step says better, its mass is these diagrams'."""
-        if self._is_complete():
-            return
-        problem, device = self._problem(), self.codebook.device
-        centroids = self._seed(self._snapshot().to(widest_dtype(device)), diagrams)
-        _check_precision(centroids, self.codebook.dtype)
-        sums = _lloyd.total_sums(lambda: [diagrams.pooled()], centroids[None], problem)
-        count = max(1, sum(problem.ranks.integers(len(diagrams), device)))
-        self._store(centroids, torch.where(self.seeded, self.masses, sums[0, :, 0] / count))
-        self._read_seeded()
-
-    def _store(self, centroids: Tensor, masses: Tensor) -> None:
-        self.codebook.copy_(_cells.placed_only(centroids))
-        self.masses.copy_(masses)
-        self.seeded.copy_(_cells.is_seeded(centroids))
-
-    def _is_complete(self) -> bool:
-        if not self._complete:
-            self._read_seeded()  # DistributedDataParallel may have brought another rank's state.
-        return self._complete
-
-    def _read_seeded(self) -> None:
-        if has_values(self.seeded):
-            flags = self.seeded.tolist()
-            self._usable, self._complete = any(flags), all(flags)
-
-    def _require_usable(self) -> None:
-        if not self._usable:
-            raise RuntimeError(
-                "the codebook is not seeded: call fit(diagrams), run the module on diagrams in "
-                "training mode, load a state_dict, or pass centroids as init"
-            )
+        self._owner.refresh()
 
 
 def _checked_init(init: Any, k: int) -> str | Tensor:
     if isinstance(init, str):
-        return _checks.choice("init", init, INITS)
+        return checks.choice("init", init, INITS)
     centroids = as_floats(init, "init").detach().clone()
     if centroids.shape != (k, 2):
         raise ValueError(f"init must have shape ({k}, 2), got {tuple(centroids.shape)}")
     if has_values(centroids) and not centroids.isfinite().all():
         raise ValueError(f"init must be finite, got {centroids.tolist()!r:.80}")
     return centroids
-
-
-def _check_precision(centroids: Tensor, dtype: torch.dtype) -> None:
-    """The codebook keeps the module's dtype, which may be narrower than the data's."""
-    exact = centroids[_cells.is_seeded(centroids)]
-    errors = (exact.to(dtype) - exact).abs().sum(1)
-    advice = "rescale the diagrams, or give the quantizer a wider dtype"
-    if not errors.isfinite().all():
-        raise ValueError(f"a centroid is too large for {dtype}; {advice}")
-    if (errors > height(exact) / 2).any():
-        warnings.warn(f"{dtype} rounds a centroid out of its own cell; {advice}", stacklevel=4)

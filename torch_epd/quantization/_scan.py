@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._distributed import Ranks
-from .._runtime import spans
+from .._core import Ranks, spans
 from ._cells import Members
 
 

@@ -6,14 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _runtime
-from .._distributed import Ranks
-from .._geometry import largest, squared_distances, squared_height
-from .._random import generator, resolve_seed
-from .._runtime import spans, to_numpy, widest_dtype
-from .._threads import run_slices
-from ..batch._packed import Packed
-from ..batch._support import support
+from .._core import (
+    Ranks,
+    generator,
+    largest,
+    resolve_seed,
+    run_slices,
+    spans,
+    squared_distances,
+    squared_height,
+    to_numpy,
+    use_kernels,
+    widest_dtype,
+)
+from ..batch import Packed, support
 from ._cells import is_seeded
 from ._problem import Problem
 
@@ -64,7 +70,7 @@ def spread(
     # A small codebook gets more draws: they are cheap there, and one poor choice costs much.
     trials = max(2 + int(math.log(count)), min(16, 96 // count))
     draws = generator(seed).random((count, trials))
-    if _runtime.use_kernels(points):
+    if use_kernels(points):
         from ._kernels import seeds as kernels
 
         tables = to_numpy(torch.stack([*points.unbind(-1), masses, nearest], 1))

@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._distributed import Ranks
-from .._geometry import weighted_norm
-from .._runtime import widest_dtype
-from ..batch import DiagramBatch
-from ..batch._support import without_faults
+from .._core import Ranks, weighted_norm, widest_dtype
+from ..batch import DiagramBatch, without_faults
 from ._cells import cell_sums, placed_only
+from ._codebook import Codebook
 from ._distortion import add_distortion
 from ._quantizer import EPDQuantizer
 
@@ -32,7 +30,7 @@ class Summary:
     @torch.no_grad()
     def add(self, batch: DiagramBatch) -> None:
         quantizer, totals = self._quantizer, self._totals()
-        centroids = quantizer._snapshot().to(totals["norm"].dtype)
+        centroids = Codebook.of(quantizer).read().to(totals["norm"].dtype)
         sums = cell_sums(without_faults(batch)[0], centroids[None], quantizer.diagonal).sum(0)
         # Moments about the origin, as the centroids will move.
         sums[:, 1:] += sums[:, :1] * placed_only(centroids)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..batch._packed import Packed
+from ..batch import Packed
 from ._cells import cell_means, cell_sums, members
 from ._centres import p_centres
 from ._problem import Problem

@@ -1,8 +1,8 @@
 """The optimal partial transport metric OT_p between diagrams and persistence measures."""
 
+from ._entropic import sinkhorn_divergence
 from ._exact import TransportPlan, ot_distance, ot_plan, pairwise_ot
 from ._loss import OTLoss
-from ._sinkhorn import sinkhorn_divergence
 
 __all__ = [
     "OTLoss",

@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
-from .._geometry import power
-from ..batch import DiagramBatch
-from ..batch._diagram_batch import assemble
+from .._core import checks, power
+from ..batch import DiagramBatch, assemble
+from ._entropic import MAX_ITER, TOL, checked_options, divergence
 from ._exact import exact_distance
-from ._metric import Metric, checked_metric, result_dtype, two_batches
-from ._sinkhorn import MAX_ITER, TOL, checked_options, divergence
+from ._metric import Metric, checked_metric
+from ._operands import result_dtype, two_batches
 
 
 class OTLoss(nn.Module):
@@ -54,7 +53,7 @@ class OTLoss(nn.Module):
             blur, tol, max_iter = checked_options(metric, blur, tol, max_iter)
         self.p, self.internal_p, self.essential = metric.p, metric.internal_p, essential
         self.blur, self.tol, self.max_iter, self.root = blur, tol, max_iter, bool(root)
-        self.reduction = _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+        self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
 
     def forward(self, a: Any, b: Any) -> Tensor:
         """The loss between `a` and `b`, either of which may be a batch of one.

@@ -6,7 +6,7 @@ can place a point that is within rounding of one, so those few get a second look
 
 import numpy as np
 
-from ..._kernels.jit import inner_kernel, kernel
+from ..._core.compiling import inner_kernel, kernel
 
 BLOCK = 1024
 OUTSIDE, UNSURE = -1, -2

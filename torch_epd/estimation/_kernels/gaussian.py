@@ -11,8 +11,7 @@ import math
 
 import numpy as np
 
-from ..._kernels.blocks import load_block
-from ..._kernels.jit import summing_kernel
+from ..._core.compiling import load_block, summing_kernel
 
 BLOCK = 128
 STEPS = 256  # Table entries per unit.

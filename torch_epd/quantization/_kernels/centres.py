@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._kernels.jit import kernel
+from ..._core.compiling import kernel
 from .tolerances import FLAT, LARGE_P, MOST_ITERATIONS, RESOLUTION, RIDGE
 
 

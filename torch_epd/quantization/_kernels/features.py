@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.blocks import load_block
-from ..._kernels.jit import summing_kernel
+from ..._core.compiling import load_block, summing_kernel
 
 BLOCK = 256
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
@@ -100,6 +99,31 @@ def forward(
 
 
 @summing_kernel
+def _pull(
+    block: np.ndarray,
+    size: int,
+    centroid: np.ndarray,
+    rate: float,
+    laplace: bool,
+    gradients: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    """Pass the gradients in one centroid's exponents on to the points, to it and to its rate."""
+    births, deaths, pulls, (d_births, d_deaths, own) = block[0], block[1], block[3], gradients
+    birth, death, d_birth, d_death, d_rate = centroid[0], centroid[1], 0.0, 0.0, 0.0
+    for i in range(size):
+        dx, dy = births[i] - birth, deaths[i] - death
+        distance, slope = dx * dx + dy * dy, 2 * rate * pulls[i]
+        if laplace:
+            distance = math.sqrt(distance)
+            slope = slope / (2 * distance) if distance > 0 else 0.0
+        d_births[i] += slope * dx
+        d_deaths[i] += slope * dy
+        d_birth, d_death = d_birth - slope * dx, d_death - slope * dy
+        d_rate += pulls[i] * distance
+    own[0], own[1], own[2] = own[0] + d_birth, own[1] + d_death, own[2] + d_rate
+
+
+@summing_kernel
 def backward(
     points: np.ndarray,
     masses: np.ndarray,
@@ -125,27 +149,14 @@ def backward(
                 for i in range(size):
                     d_masses[i] += gain * row[i]
             for j in range(k):
-                row, gain, rate = values[j], upstream[b, j], rates[j]
-                birth, death = centroids[j, 0], centroids[j, 1]
-                if birth == np.inf:
+                row, gain = values[j], upstream[b, j]
+                if centroids[j, 0] == np.inf:
                     continue
                 # The gradient in the exponent. Under softmin, one cell's gain is the others' loss.
                 for i in range(size):
                     pulls[i] = weights[i] * row[i] * (gain - d_masses[i] * form.softmin)
-                d_birth = d_death = d_rate = 0.0
-                for i in range(size):
-                    dx, dy = births[i] - birth, deaths[i] - death
-                    distance, slope = dx * dx + dy * dy, 2 * rate * pulls[i]
-                    if form.laplace:
-                        distance = math.sqrt(distance)
-                        slope = slope / (2 * distance) if distance > 0 else 0.0
-                    d_births[i] += slope * dx
-                    d_deaths[i] += slope * dy
-                    d_birth, d_death = d_birth - slope * dx, d_death - slope * dy
-                    d_rate += pulls[i] * distance
-                by_centroid[b, j, 0] += d_birth
-                by_centroid[b, j, 1] += d_death
-                by_centroid[b, j, 2] += d_rate
+                gradients = d_births, d_deaths, by_centroid[b, j]
+                _pull(block, size, centroids[j], rates[j], form.laplace, gradients)
             for i in range(size if form.softmin and form.diagonal else 0):
                 pull, length = -weights[i] * values[k, i] * d_masses[i], deaths[i] - births[i]
                 d_births[i] -= pull * rates[0] * length

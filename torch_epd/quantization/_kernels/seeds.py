@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._kernels.jit import kernel, summing_kernel
+from ..._core.compiling import kernel, summing_kernel
 
 
 @summing_kernel

@@ -1,0 +1,55 @@
+"""The ground: checks, devices, the two paths, threads, ranks and geometry. None is public."""
+
+from . import checks
+from .chunks import spans, sum_over_points
+from .devices import full_precision, to_numpy, widest_dtype, working_dtype
+from .fused import evaluate_fused
+from .geometry import (
+    ground_norm,
+    height,
+    height_factor,
+    largest,
+    power,
+    squared_distances,
+    squared_height,
+    weighted_norm,
+)
+from .paths import define_op, has_values, in_compiled_graph, needs_grad, on_host, use_kernels
+from .progress import track
+from .randomness import check_seed, generator, resolve_seed
+from .ranks import ALONE, Ranks
+from .threads import run_jobs, run_slices, stop_flag
+
+__all__ = [
+    "ALONE",
+    "Ranks",
+    "check_seed",
+    "checks",
+    "define_op",
+    "evaluate_fused",
+    "full_precision",
+    "generator",
+    "ground_norm",
+    "has_values",
+    "height",
+    "height_factor",
+    "in_compiled_graph",
+    "largest",
+    "needs_grad",
+    "on_host",
+    "power",
+    "resolve_seed",
+    "run_jobs",
+    "run_slices",
+    "spans",
+    "squared_distances",
+    "squared_height",
+    "stop_flag",
+    "sum_over_points",
+    "to_numpy",
+    "track",
+    "use_kernels",
+    "weighted_norm",
+    "widest_dtype",
+    "working_dtype",
+]

@@ -1,0 +1,57 @@
+"""Plain torch in bounded memory."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .paths import has_values, needs_grad
+
+CPU_CHUNK = 1 << 18  # Elements in a temporary: small enough to stay in cache.
+ACCELERATOR_CHUNK = 1 << 25  # Large enough to hide kernel launches.
+
+
+def spans(length: int, width: int, device: torch.device) -> list[slice]:
+    """Cut an axis so that a temporary with `width` elements per index has a bounded size.
+
+    A traced graph gets one span: the compiler fuses it, and it serves every length.
+    """
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return [slice(None)]
+    budget = CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
+    step = max(1, budget // max(1, width))
+    return [slice(start, start + step) for start in range(0, max(1, length), step)]
+
+
+def sum_over_points(
+    term: Callable[..., Tensor],
+    points: Tensor,
+    masses: Tensor,
+    *others: Tensor,
+    width: int,
+    per_diagram: bool = False,
+) -> Tensor:
+    """`term(points, masses, *others)` in bounded memory, backward included.
+
+    `term` maps (B, N, C) and (B, N) to (B, ...), is additive over N, and makes temporaries of
+    `width` elements a point. `others` are shared by all diagrams, or `per_diagram` have a batch
+    axis. Chunks are recomputed in backward rather than kept.
+    """
+    (count, length), device = masses.shape, masses.device
+    rows, columns = spans(count, length * width, device), spans(length, width, device)
+    if len(rows) == len(columns) == 1:
+        return term(points, masses, *others)
+    if needs_grad(points, masses, *others) and has_values(points):
+        term = partial(checkpoint, term, use_reentrant=False, preserve_rng_state=False)
+
+    def total(block: Tensor, block_masses: Tensor, *rest: Tensor) -> Tensor:
+        step = columns[0].stop
+        pieces = zip(block.split(step, 1), block_masses.split(step, 1), strict=True)
+        return reduce(torch.add, (term(*piece, *rest) for piece in pieces))
+
+    # One split has one backward; slicing would fill a full-size gradient for every chunk.
+    batched, shared = ((points, masses, *others), ()) if per_diagram else ((points, masses), others)
+    blocks = zip(*(tensor.split(rows[0].stop) for tensor in batched), strict=True)
+    return torch.cat([total(*block, *shared) for block in blocks])

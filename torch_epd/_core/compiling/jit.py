@@ -1,0 +1,50 @@
+"""The decorators of every compiled CPU kernel."""
+
+import zlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use. Kernels are serial and release the GIL; `run_jobs` threads them."""
+    return _compile(function)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A kernel for other kernels only. It makes no arrays, and so need not count references."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def step_kernel(function: Function) -> Function:
+    """An `inner_kernel` that names one step of a hot loop. It is compiled into its caller."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, which lets them be vectorised."""
+    return _compile(function, fastmath={"reassoc", "nsz", "contract"})
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # numba's cache watches only a function's own file, and kernels call into other files.
+    function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent):08x}"
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    # Python never calls a private kernel, and leaving out its wrapper shortens compiling.
+    options.setdefault("no_cpython_wrapper", function.__name__.startswith("_"))
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the install nor the user's cache folder is writable.
+        compiled = numba.njit(**options)(function)
+    return cast(Function, compiled)
+
+
+@cache
+def _fingerprint(folder: Path) -> int:
+    paths = sorted([*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")])
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths))

@@ -1,0 +1,62 @@
+"""How a tensor is being computed: eagerly or in a graph, by kernels or by plain torch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+KERNELS_ENABLED = True  # Tests and benchmarks clear it, to run the torch path on the CPU.
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python can read the tensor, unlike one that is traced, vmapped, fake or meta."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or tensor.is_meta
+        or isinstance(tensor, torch._subclasses.FakeTensor)
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
+def on_host(*tensors: Tensor | None) -> bool:
+    """Whether the values can be read at no cost, and so be checked or given to a kernel."""
+    return all(t is None or (t.device.type == "cpu" and has_values(t)) for t in tensors)
+
+
+def use_kernels(*tensors: Tensor | None) -> bool:
+    """The one switch between the compiled CPU path and the plain torch path."""
+    return KERNELS_ENABLED and on_host(*tensors)
+
+
+def in_compiled_graph() -> bool:
+    """True under `torch.compile`, whose graphs may call our ops. Exported ones are plain torch."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+
+
+def needs_grad(*tensors: Tensor | None) -> bool:
+    """Whether autograd follows any of the tensors, backwards or forwards."""
+    backwards = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+    return backwards or has_tangent(*tensors)
+
+
+def has_tangent(*tensors: Tensor | None) -> bool:
+    if torch.compiler.is_compiling():
+        return False
+    return any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in tensors)
+
+
+def define_op(
+    name: str, schema: str, function: Callable[..., Any], fake: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Make `function` one opaque, non-differentiable step of a compiled graph.
+
+    `define` and `impl` are used because the first call of a `custom_op` imports dynamo.
+    """
+    qualified = f"torch_epd::{name}"
+    torch.library.define(qualified, schema, tags=(torch.Tag.cudagraph_unsafe,))
+    torch.library.impl(qualified, "default", function)
+    torch.library.register_fake(qualified, fake)
+    return getattr(torch.ops.torch_epd, name).default

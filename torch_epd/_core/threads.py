@@ -1,0 +1,116 @@
+"""Spread jobs that release the GIL over as many threads as torch is allowed.
+
+numba's own `parallel=True` would kill forked `DataLoader` workers, and change torch's thread count.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from queue import SimpleQueue
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from .progress import track
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+JOB_WORK = 1 << 22  # Distances that a job should cover to be worth a thread.
+
+
+class Pool:
+    """Helpers for short jobs. A sleeping thread gets a core sooner than a new one would."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._tasks: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._size = 0
+
+    def offer(self, task: Callable[[], None], helpers: int) -> None:
+        while self._size < helpers:
+            self._size += 1
+            threading.Thread(target=self._serve, daemon=True).start()
+        for _ in range(helpers):
+            self._tasks.put(task)
+
+    def _serve(self) -> None:
+        while True:
+            self._tasks.get()()
+
+
+_pool = Pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.reset)  # A child has none of its parent's threads.
+
+
+def stop_flag() -> np.ndarray:
+    """A flag that a compiled kernel can poll."""
+    return np.zeros(1, np.bool_)
+
+
+def run_jobs(
+    job: Callable[[Item], Result],
+    items: Sequence[Item],
+    *,
+    stop: np.ndarray | None = None,
+    label: str | None = None,
+) -> list[Result]:
+    """`[job(item) for item in items]`, across threads.
+
+    Long jobs bring a `stop` flag. They then never run on the calling thread, which stays free to
+    take Ctrl-C and raise the flag, and to show a progress bar if there is a `label`.
+    """
+    workers = min(torch.get_num_threads(), len(items))
+    if stop is None and workers <= 1:
+        return [job(item) for item in items]
+
+    flag = stop_flag() if stop is None else stop
+    waiting = iter(range(len(items)))
+    claim = threading.Lock()
+    results: dict[int, Result] = {}
+    reports: SimpleQueue[BaseException | None] = SimpleQueue()
+
+    def work() -> None:
+        try:
+            while not flag[0]:
+                with claim:
+                    index = next(waiting, None)
+                if index is None:
+                    return
+                results[index] = job(items[index])
+                reports.put(None)
+        except BaseException as error:
+            reports.put(error)
+            flag[0] = True
+
+    # A long job may have to be abandoned, so it gets threads of its own rather than the pool's.
+    threads = [
+        threading.Thread(target=work, daemon=True) for _ in range(workers * (stop is not None))
+    ]
+    try:
+        for thread in threads:
+            thread.start()
+        if stop is None:
+            _pool.offer(work, workers - 1)
+            work()
+        for _ in track(range(len(items)), label):
+            if (error := reports.get()) is not None:
+                raise error
+    except BaseException:
+        flag[0] = True
+        for thread in threads:
+            if thread.is_alive():
+                thread.join(timeout=0.5)  # A job inside POT or GUDHI cannot see the flag.
+        raise
+    return [results[index] for index in range(len(items))]
+
+
+def run_slices(job: Callable[[slice], None], count: int, work: int) -> None:
+    """Share `count` items out in slices. `work` is their whole cost, in distances computed."""
+    step = max(1, math.ceil(count / max(1, work // JOB_WORK)))
+    run_jobs(job, [slice(start, start + step) for start in range(0, count, step)])

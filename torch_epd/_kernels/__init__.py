@@ -1,1 +1,0 @@
-"""What compiled CPU kernels share. Importing this imports numba."""

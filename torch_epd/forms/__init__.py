@@ -1,0 +1,40 @@
+"""From the forms that other tools give diagrams in to the types of `batch`."""
+
+from ._collate import collate
+from ._convert import as_batch, pack, pad
+from ._kinds import is_stream
+from ._readers import from_degrees, tables_in
+from ._source import CHUNK_DIAGRAMS, CHUNK_SLOTS, Source
+from ._tables import (
+    Columns,
+    Table,
+    are_degrees,
+    parse_columns,
+    pick_degree,
+    role_of,
+    roles_of_headings,
+    roles_of_values,
+    split_columns,
+)
+
+__all__ = [
+    "CHUNK_DIAGRAMS",
+    "CHUNK_SLOTS",
+    "Columns",
+    "Source",
+    "Table",
+    "are_degrees",
+    "as_batch",
+    "collate",
+    "from_degrees",
+    "is_stream",
+    "pack",
+    "pad",
+    "parse_columns",
+    "pick_degree",
+    "role_of",
+    "roles_of_headings",
+    "roles_of_values",
+    "split_columns",
+    "tables_in",
+]

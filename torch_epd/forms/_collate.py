@@ -1,0 +1,58 @@
+"""Batching for `DataLoader`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import default_collate
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+from ..batch import DiagramBatch
+from ._convert import as_batch, pad, pick_degrees
+from ._kinds import is_masked_pair, is_one_diagram
+from ._readers import tables_in
+
+
+def collate(samples: Sequence[Any]) -> Any:
+    """A `collate_fn` that pads diagrams, alone or inside tuples and dicts.
+
+    A diagram is an (n, 2) array, a list of (birth, death) tuples or a `DiagramBatch`. Everything
+    else is collated as `DataLoader` would.
+
+    >>> import torch
+    >>> import torch_epd as epd
+    >>> samples = [(torch.rand(3, 2), 0), (torch.rand(5, 2), 1)]
+    >>> next(iter(torch.utils.data.DataLoader(samples, batch_size=2, collate_fn=epd.collate)))
+    (DiagramBatch((2, 5, 2), torch.float32, cpu), tensor([0, 1]))
+    """
+    if all(map(_is_diagram, samples)):
+        tables = [table for sample in samples for table in tables_in(sample, None)]
+        return as_batch(pad(pick_degrees(tables, None)))
+    first = samples[0]
+    if isinstance(first, Mapping):
+        return {key: collate([sample[key] for sample in samples]) for key in first}
+    if isinstance(first, tuple | list):
+        if any(len(sample) != len(first) for sample in samples):
+            raise ValueError("the samples have different lengths, and are not (n, 2) diagrams")
+        fields = [collate(field) for field in zip(*samples, strict=True)]
+        return type(first)(*fields) if hasattr(first, "_fields") else type(first)(fields)
+    return default_collate(list(samples))
+
+
+def _is_diagram(sample: Any) -> bool:
+    if is_one_diagram(sample):
+        return True
+    if is_masked_pair(sample):
+        return is_one_diagram(sample[0]) and sample[1].shape == sample[0].shape[:1]
+    if isinstance(sample, Tensor | np.ndarray):
+        return tuple(sample.shape) in ((0,), (1, 0))
+    return isinstance(sample, list) and all(map(_is_point, sample))
+
+
+def _is_point(row: Any) -> bool:
+    return isinstance(row, tuple | list) and len(row) == 2 and np.isscalar(row[0])
+
+
+# Torch's documented hook: a `DataLoader` over batches then needs no `collate_fn`.
+default_collate_fn_map[DiagramBatch] = lambda samples, **_: collate(samples)

@@ -1,0 +1,209 @@
+"""Turn each form that diagrams come in into tables."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..batch import DiagramBatch, as_floats, as_mask
+from ._kinds import (
+    is_dionysus_diagram,
+    is_dionysus_point,
+    is_frame,
+    is_gudhi_pair,
+    is_masked_pair,
+    is_persistence_information,
+    is_row,
+    is_scalar,
+    is_stream,
+)
+from ._streams import items_of
+from ._tables import Table, are_degrees, role_of, roles_of_headings, roles_of_values, split_columns
+
+
+def tables_in(data: Any, roles: list[str] | None) -> list[Table]:
+    """The diagrams in `data`, one table each. `roles` names the columns of unnamed arrays."""
+    if isinstance(data, DiagramBatch):
+        return _unpad(Table(data.points, data.weights), data.mask)
+    if isinstance(data, Tensor) and data.is_nested:
+        return _each(data.unbind(), roles)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return [_from_named({name: data[name] for name in data.dtype.names}, roles)]
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
+        return tables_in(list(data), roles)
+    if isinstance(data, Tensor | np.ndarray):
+        return _from_array(data, None, roles)
+    if is_masked_pair(data):
+        return _from_array(data[0], data[1], roles)
+    if is_persistence_information(data):
+        return [_from_persistence_information([data])]
+    if isinstance(data, Mapping):
+        return [_from_mapping(data, roles)]
+    if is_frame(data):
+        return [_from_frame(data, roles)]
+    if isinstance(data, str | bytes | os.PathLike):
+        raise ValueError(f"expected diagrams, got the text or path {data!r}; see read_diagrams")
+    if is_stream(data):
+        items = list(items_of(data))
+        return _from_list(items, roles) if items and is_row(items[0]) else _each(items, roles)
+    if isinstance(data, Iterable):
+        return _from_list(list(data), roles)
+    raise ValueError(f"expected diagrams, got {type(data).__name__} {data!r:.40}")
+
+
+def from_padded(values: Tensor, mask: Tensor, roles: list[str] | None) -> list[Table]:
+    """(B, N, C) rows. Unnamed, three columns are giotto-tda's and torch-topological's."""
+    if roles is None and values.shape[2] == 3:
+        mask = mask & ~values.isnan().all(-1)
+        if not bool(are_degrees(values[..., 2][mask]).all()):
+            raise ValueError(
+                "the last of three columns holds no degrees; name the columns, as in "
+                "columns='dim,birth,death' or columns='birth,death,weight'"
+            )
+        roles = ["birth", "death", "dim"]
+    table = split_columns(values, roles or roles_of_values(values.flatten(0, 1)))
+    if table.degrees is not None:
+        padding = values.isnan().all(-1) | (table.points[..., 0] == table.points[..., 1])
+        mask = mask & ~padding
+    return _unpad(table, mask)
+
+
+def _unpad(table: Table, mask: Tensor) -> list[Table]:
+    counts = mask.sum(1).tolist()
+    parts = [
+        [None] * len(counts) if part is None else part[mask].split(counts)
+        for part in (table.points, table.weights, table.degrees)
+    ]
+    return [Table(*row) for row in zip(*parts, strict=True)]
+
+
+def _from_array(data: Any, mask: Any, roles: list[str] | None) -> list[Table]:
+    values = as_floats(data, "a diagram")
+    if isinstance(data, np.ma.MaskedArray) and mask is None and data.ndim > 1:
+        mask = ~np.ma.getmaskarray(data).any(-1)
+    if values.shape == (0,) or (values.ndim == 2 and 0 in values.shape):
+        return [Table(values.reshape(0, 2))] * max(1, len(values))
+    if values.ndim == 2:
+        if mask is not None:
+            values = values[as_mask(mask[None], values[None])[0]]
+        return [split_columns(values, roles or roles_of_values(values))]
+    if values.ndim == 3:
+        return from_padded(values, as_mask(mask, values), roles)
+    raise ValueError(
+        f"diagrams have shape (n, 2) or (B, N, 2), got {tuple(values.shape)}"
+        + ("; flatten the leading axes into one" if values.ndim > 3 else "")
+    )
+
+
+def _from_list(items: list[Any], roles: list[str] | None) -> list[Table]:
+    if not items:
+        return [Table(torch.empty(0, 2))]
+    first = items[0]
+    if is_persistence_information(first):
+        return _from_persistence_informations(items)
+    if is_scalar(first):
+        raise ValueError(f"a diagram is a list of (birth, death) rows, got the row {items!r:.40}")
+    if is_gudhi_pair(first):
+        return [_from_gudhi(items)]
+    if is_dionysus_point(first):
+        return [Table(_dionysus_points(items))]
+    if any(map(is_dionysus_diagram, items)):
+        return [from_degrees(dict(enumerate(map(_dionysus_points, items))))]
+    if is_row(first):
+        return _from_array(_stack_rows(items), None, roles)
+    return _each(items, roles)
+
+
+def _each(items: Sequence[Any], roles: list[str] | None) -> list[Table]:
+    tables: list[Table] = []
+    for item in items:
+        try:
+            tables += tables_in(item, roles)
+        except ValueError as error:
+            raise ValueError(f"diagram {len(tables)}: {error}") from None
+    return tables
+
+
+def _stack_rows(rows: list[Any]) -> Any:
+    """Rows as one array. Tensors among them are stacked by torch, which keeps their gradients."""
+    if not all(map(is_row, rows)) or len({len(row) for row in rows}) > 1:
+        odd = next(i for i, row in enumerate(rows) if not is_row(row) or len(row) != len(rows[0]))
+        raise ValueError(f"row {odd} is {rows[odd]!r:.40}, but row 0 has {len(rows[0])} numbers")
+    if not any(isinstance(row, Tensor) or Tensor in map(type, row) for row in rows):
+        return rows
+    return torch.stack([torch.stack([as_floats(x, "a point") for x in row]) for row in rows])
+
+
+def _from_gudhi(pairs: list[Any]) -> Table:
+    for row, pair in enumerate(pairs):
+        if not is_gudhi_pair(pair) or len(pair[1]) != 2:
+            raise ValueError(f"row {row} is {pair!r:.40}, not GUDHI's (dim, (birth, death))")
+    values = as_floats([(dim, *point) for dim, point in pairs], "a diagram")
+    return split_columns(values, ["dim", "birth", "death"])
+
+
+def from_degrees(by_degree: Mapping[int, Any]) -> Table:
+    parts = [
+        _from_array(points, None, ["birth", "death"])[0].points for points in by_degree.values()
+    ]
+    points = torch.cat(parts) if parts else torch.empty(0, 2)
+    counts = torch.tensor([len(part) for part in parts], dtype=torch.long)
+    degrees = torch.tensor(list(by_degree), dtype=torch.long).repeat_interleave(counts)
+    return Table(points, None, degrees.to(points.device), frozenset(by_degree))
+
+
+def _from_mapping(data: Mapping[Any, Any], roles: list[str] | None) -> Table:
+    if "dgms" in data:  # From ripser.py.
+        return from_degrees(dict(enumerate(data["dgms"])))
+    if roles is None and all(
+        isinstance(key, int) for key in data
+    ):  # As GUDHI's reader groups them.
+        return from_degrees(data)
+    return _from_named(data, roles)
+
+
+def _from_persistence_information(items: list[Any]) -> Table:
+    if len(items) == 1 and items[0].dimension is None:
+        return _from_array(items[0].diagram, None, ["birth", "death"])[0]
+    return from_degrees({int(item.dimension): item.diagram for item in items})
+
+
+def _from_persistence_informations(items: list[Any]) -> list[Table]:
+    """One for each degree make one diagram; several of one degree make several."""
+    degrees = {item.dimension for item in items}
+    if len(degrees) == len(items) and None not in degrees:
+        return [_from_persistence_information(items)]
+    if len(degrees) == 1:
+        return [_from_persistence_information([item]) for item in items]
+    raise ValueError("this flat list repeats its degrees; give each diagram a list of its own")
+
+
+def _dionysus_points(diagram: Iterable[Any]) -> Tensor:
+    rows = [(point.birth, point.death) for point in diagram]
+    return torch.tensor(rows, dtype=torch.float64).reshape(-1, 2)
+
+
+def _from_frame(frame: Any, roles: list[str] | None) -> Table:
+    headings = list(frame.columns)
+    if len(set(headings)) < len(headings):
+        raise ValueError(f"the columns {headings} repeat a name")
+    if roles is None and not any(isinstance(heading, str) for heading in headings):
+        return _from_array(frame.to_numpy(), None, None)[0]
+    columns = {heading: frame[heading].to_numpy() for heading in headings}
+    index = getattr(frame, "index", None)
+    if roles is None and index is not None:
+        levels = [name for name in index.names if role_of(name)]
+        columns |= {name: index.get_level_values(name).to_numpy() for name in levels}
+    return _from_named(columns, roles)
+
+
+def _from_named(columns: Mapping[Any, Any], roles: list[str] | None) -> Table:
+    roles = roles_of_headings(list(columns), roles)
+    used = {role: name for role, name in zip(roles, columns, strict=True) if role != "_"}
+    values = [as_floats(columns[name], f"the column {name!r}") for name in used.values()]
+    if any(value.ndim != 1 or value.shape != values[0].shape for value in values):
+        raise ValueError(f"the columns {list(used.values())} must be flat and equally long")
+    return split_columns(torch.stack(values, -1), list(used))

@@ -1,0 +1,61 @@
+"""Read a data set of any size, chunk by chunk."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from .._core import has_values, track
+from ..batch import Packed
+from ._convert import as_packed
+from ._kinds import is_stream
+from ._streams import items_of
+
+CHUNK_SLOTS = 1 << 16  # A stream is gathered into chunks about this large,
+CHUNK_DIAGRAMS = 1 << 8  # or of about this many diagrams if they are tiny.
+
+
+class Source:
+    """Checked chunks of diagrams in their given order, from memory or from a stream."""
+
+    def __init__(self, data: Any, device: torch.device, label: str | None = None) -> None:
+        self.device = device
+        self.label = label
+        self.rereadable = not isinstance(data, Iterator)
+        self.last_count = 0  # Diagrams in the latest whole pass.
+        self._stream = data if is_stream(data) else None
+        self._whole = None if is_stream(data) else self._checked(as_packed(data), 0)
+
+    @property
+    def in_memory(self) -> bool:
+        return self._whole is not None
+
+    def chunks(self, multiple: int = 1) -> Iterator[Packed]:
+        """All the diagrams. Every chunk but the last holds a multiple of `multiple` of them."""
+        if self._whole is not None:
+            yield self._whole
+            self.last_count = len(self._whole)
+            return
+        held: list[Packed] = []
+        slots = count = done = 0
+        for item in track(items_of(self._stream), self.label):
+            try:
+                packed = as_packed(item)
+            except ValueError as error:
+                raise ValueError(f"the item at diagram {done + count}: {error}") from None
+            # A copy, because a stream may write its next item over this one.
+            held.append(packed.to(packed.points.device, copy=True))
+            slots, count = slots + len(packed.mask), count + len(packed)
+            if count >= multiple and (slots >= CHUNK_SLOTS or count >= CHUNK_DIAGRAMS):
+                joined, ready = Packed.join(held), count - count % multiple
+                yield self._checked(joined[:ready], done)
+                held, done = [joined[ready:]], done + ready
+                slots, count = len(held[0].mask), count - ready
+        if count:
+            yield self._checked(Packed.join(held), done)
+        self.last_count = done + count
+
+    def _checked(self, packed: Packed, first: int) -> Packed:
+        if has_values(packed.points):
+            packed.check(first)
+        return packed.to(self.device)

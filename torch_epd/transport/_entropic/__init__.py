@@ -1,0 +1,5 @@
+"""The Sinkhorn divergence: a smooth estimate of OT_p^p that never leaves the device."""
+
+from ._divergence import MAX_ITER, TOL, checked_options, divergence, sinkhorn_divergence
+
+__all__ = ["MAX_ITER", "TOL", "checked_options", "divergence", "sinkhorn_divergence"]

@@ -1,0 +1,80 @@
+"""Optimal plans in tensors of fixed shape, as an op that compiled graphs can call."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core import define_op, widest_dtype
+from ...batch import DiagramBatch, assemble, without_faults
+from .._metric import MOST_ROUNDS, Metric
+from .._operands import broadcast_pairs, pair_count
+
+
+def padded_plans(
+    a: DiagramBatch, b: DiagramBatch, metric: Metric, with_slopes: bool
+) -> list[Tensor]:
+    """Sources, targets and masses, padded with empty moves, and the slopes in the weights."""
+    x, y = a.detach(), b.detach()
+    tensors = x.points, x.mask, x.weights, y.points, y.mask, y.weights
+    return _op(*tensors, metric.p, metric.internal_p, metric.essential, with_slopes)
+
+
+def _unpack(inputs: tuple[Any, ...]) -> tuple[DiagramBatch, DiagramBatch, Metric]:
+    return assemble(*inputs[:3]), assemble(*inputs[3:6]), Metric(*inputs[6:9])
+
+
+def _layout(
+    a: DiagramBatch, b: DiagramBatch, p: float
+) -> list[tuple[tuple[int, int], torch.dtype]]:
+    """A round of a solver makes at most N + M moves. At p = inf, the longest is enough."""
+    (a_count, n), (b_count, m) = a.mask.shape, b.mask.shape
+    count, wide = pair_count(a_count, b_count), widest_dtype(a.device)
+    rounds = 1 if a.weights is None and b.weights is None else MOST_ROUNDS
+    moves = count, (1 if p == math.inf else rounds * (n + m))
+    return [
+        (moves, torch.long),
+        (moves, torch.long),
+        (moves, wide),
+        ((count, n), wide),
+        ((count, m), wide),
+    ]
+
+
+def _solve(*inputs: Any) -> tuple[Tensor, ...]:
+    from ._host import for_solver
+    from .solver import solve_pairs
+
+    a, b, metric = _unpack(inputs)
+    layout = _layout(a, b, metric.p)
+    outputs = [np.full(shape, -1 if dtype == torch.long else 0.0) for shape, dtype in layout]
+    sound = for_solver(without_faults(a)[0], without_faults(b)[0], metric)
+    solved = solve_pairs(
+        *sound, broadcast_pairs(a, b), metric, lambda moves: moves, with_slopes=inputs[9]
+    )
+    for index, moves in enumerate(solved):
+        kept = slice(None)
+        if metric.p == math.inf and len(moves.lengths):
+            kept = slice(longest := int(moves.lengths.argmax()), longest + 1)
+        fields = [field[kept] for field in moves[:3]] + list(moves.slopes or ())
+        for output, field in zip(outputs, fields, strict=False):
+            output[index, : len(field)] = field
+    tensors = zip(map(torch.from_numpy, outputs), layout, strict=True)
+    return tuple(tensor.to(a.device, dtype) for tensor, (_, dtype) in tensors)
+
+
+def _fake(*inputs: Any) -> tuple[Tensor, ...]:
+    a, b, metric = _unpack(inputs)
+    return tuple(a.points.new_empty(shape, dtype=dtype) for shape, dtype in _layout(a, b, metric.p))
+
+
+_op = define_op(
+    "exact_plans",
+    "(Tensor a, Tensor a_mask, Tensor? a_weights, Tensor b, Tensor b_mask, Tensor? b_weights, "
+    "float p, float internal_p, str essential, bool with_slopes) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _solve,
+    _fake,
+)

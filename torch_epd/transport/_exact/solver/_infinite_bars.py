@@ -1,0 +1,77 @@
+"""Infinite bars. Those of one kind lie on a line, and are paired in order along it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._problem import DIAGONAL
+
+
+class Bars(NamedTuple):
+    """A diagram's infinite bars, by kind and then by their finite coordinate."""
+
+    slots: np.ndarray
+    kinds: np.ndarray
+    positions: np.ndarray
+    masses: np.ndarray
+
+    @staticmethod
+    def of(points: np.ndarray, masses: np.ndarray | None, slots: np.ndarray) -> "Bars":
+        bars = points[slots]
+        kinds = (np.sign(bars) * np.isinf(bars)) @ (3, 1)
+        positions = np.where(np.isinf(bars), 0, bars).sum(1)
+        order = np.lexsort((positions, kinds))
+        weights = np.ones(len(slots)) if masses is None else masses[slots]
+        return Bars(slots[order], kinds[order], positions[order], weights[order])
+
+
+class Step(NamedTuple):
+    source: int  # A slot.
+    target: int
+    mass: float
+    length: float
+
+
+def pair_in_order(a: Bars, b: Bars, rounding: float) -> list[list[Step]]:
+    """For each kind, a staircase of moves on which neighbours share a bar. Some carry no mass.
+
+    Mass that finds no partner goes to the diagonal, an infinite way.
+    """
+    staircases = []
+    for kind in np.union1d(a.kinds, b.kinds):
+        x, y = (Bars(*(field[bars.kinds == kind] for field in bars)) for bars in (a, b))
+        dust = rounding * max(x.masses.sum(), y.masses.sum())
+        x_left, y_left = x.masses.copy(), y.masses.copy()
+        steps = []
+        i = j = 0
+        while i < len(x_left) and j < len(y_left):
+            mass = min(x_left[i], y_left[j])
+            x_left[i], y_left[j] = x_left[i] - mass, y_left[j] - mass
+            sliver = mass <= dust and mass < min(x.masses[i], y.masses[j])
+            length = abs(x.positions[i] - y.positions[j])
+            steps.append(Step(x.slots[i], y.slots[j], 0.0 if sliver else mass, length))
+            if x_left[i] == 0 and (i + 1 < len(x_left) or y_left[j] > 0):
+                i += 1
+            else:
+                j += 1
+        if x_left.sum() + y_left.sum() > dust:
+            steps += [Step(x.slots[i], DIAGONAL, x_left[i], np.inf) for i in x_left.nonzero()[0]]
+            steps += [Step(DIAGONAL, y.slots[j], y_left[j], np.inf) for j in y_left.nonzero()[0]]
+        staircases.append(steps)
+    return staircases
+
+
+def staircase_potentials(
+    steps: list[Step], p: float, unit: float, f: np.ndarray, g: np.ndarray
+) -> None:
+    """Write potentials with f + g = cost on every step.
+
+    They hold for changes of the weights that keep the two sides' totals equal: any other change
+    makes the distance infinite.
+    """
+    for index, step in enumerate(steps):
+        cost = (step.length / unit) ** p
+        if index and step.source == steps[index - 1].source:
+            g[step.target] = cost - f[step.source]
+        else:
+            f[step.source] = cost - g[step.target]

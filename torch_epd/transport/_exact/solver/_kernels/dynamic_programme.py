@@ -1,0 +1,80 @@
+"""Optimal matching of two diagrams that each lie on a line of equal births, or of equal deaths.
+
+The cost is then convex in the gap along the line, so some optimal matching keeps the points'
+order. Cell (i, j) of the table is the optimum for the first i rows and the first j columns.
+Only every √n-th row of it is kept; the way back recomputes the rest, a band at a time.
+"""
+
+import math
+
+import numpy as np
+
+from torch_epd._core.compiling import inner_kernel, kernel
+
+from .cost import Cost, pair_cost
+
+
+@inner_kernel
+def _join(total: float, step: float, bottleneck: bool) -> float:
+    return max(total, step) if bottleneck else total + step
+
+
+@inner_kernel
+def _next_row(
+    above: np.ndarray,
+    row: np.ndarray,
+    i: int,
+    points: tuple[np.ndarray, np.ndarray],
+    to_diagonal: tuple[np.ndarray, np.ndarray],
+    cost: Cost,
+    bottleneck: bool,
+) -> None:
+    (rows, columns), dropped, column_costs = points, to_diagonal[0][i], to_diagonal[1]
+    left = row[0] = _join(above[0], dropped, bottleneck)
+    for j in range(len(row) - 1):
+        matched = _join(above[j], pair_cost(rows, i, columns, j, cost), bottleneck)
+        from_above = min(matched, _join(above[j + 1], dropped, bottleneck))
+        left = row[j + 1] = min(from_above, _join(left, column_costs[j], bottleneck))
+
+
+@kernel
+def match_in_order(
+    points: tuple[np.ndarray, np.ndarray],
+    to_diagonal: tuple[np.ndarray, np.ndarray],
+    cost: Cost,
+    bottleneck: bool,
+    partners: np.ndarray,
+    stop: np.ndarray,
+) -> None:
+    """Write each matched row's column in `partners`. Both sides are sorted along their line."""
+    n, m = len(points[0]), len(points[1])
+    height = int(math.sqrt(n)) + 1
+    kept, band = np.zeros(((n - 1) // height + 1, m + 1)), np.empty((height + 1, m + 1))
+    for j in range(m):
+        kept[0, j + 1] = _join(kept[0, j], to_diagonal[1][j], bottleneck)
+    for index in range(len(kept) - 1):
+        for line in range(height):
+            above = kept[index] if line == 0 else band[line]
+            row = kept[index + 1] if line == height - 1 else band[line + 1]
+            _next_row(above, row, index * height + line, points, to_diagonal, cost, bottleneck)
+        if stop[0]:
+            return
+
+    i, j = n, m
+    while i > 0 and j > 0 and not stop[0]:
+        top = (i - 1) // height * height
+        for column in range(j + 1):
+            band[0, column] = kept[top // height, column]
+        for line in range(i - top):
+            row = band[line + 1][: j + 1]
+            _next_row(band[line], row, top + line, points, to_diagonal, cost, bottleneck)
+        while i > top and j > 0:
+            here, above = band[i - top, j], band[i - top - 1]
+            step = pair_cost(points[0], i - 1, points[1], j - 1, cost)
+            if here == _join(above[j - 1], step, bottleneck):
+                i, j = i - 1, j - 1
+                partners[i] = j
+            elif here == _join(above[j], to_diagonal[0][i - 1], bottleneck):
+                i -= 1
+            else:
+                j -= 1

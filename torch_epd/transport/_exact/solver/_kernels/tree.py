@@ -1,0 +1,217 @@
+"""A k-d tree that finds the points with the lowest cost − bonus from a query point.
+
+Node 1 is the root, and node i has the children 2i and 2i + 1. `ceilings[node]` is at least the
+largest bonus below the node. Bonuses may fall at any time, as a search lowers the ceilings that
+it finds too high; one that rises must go through `raise_bonus`. A bonus of −inf hides a point.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_epd._core.compiling import inner_kernel, kernel, step_kernel
+
+from .cost import Cost, move_cost
+
+LEAF_SIZE = 16
+
+
+class Tree(NamedTuple):
+    points: np.ndarray  # (n, 2), leaf after leaf
+    boxes: np.ndarray  # (2 · leaves, 4): lowest birth and death, highest birth and death
+
+
+@inner_kernel
+def _select(
+    points: np.ndarray, order: np.ndarray, low: int, high: int, rank: int, axis: int
+) -> None:
+    """Quickselect: no point before `rank` is then above one after it."""
+    while low < high:
+        pivot, i, j = points[order[(low + high) // 2], axis], low, high
+        while i <= j:
+            while points[order[i], axis] < pivot:
+                i += 1
+            while points[order[j], axis] > pivot:
+                j -= 1
+            if i <= j:
+                order[i], order[j] = order[j], order[i]
+                i, j = i + 1, j - 1
+        if rank <= j:
+            high = j
+        elif rank >= i:
+            low = i
+        else:
+            break
+
+
+@kernel
+def build(points: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Permute the indices in `order` into leaves, and return the nodes' boxes."""
+    count, leaves = len(order), 1
+    while leaves * LEAF_SIZE < count:
+        leaves *= 2
+    boxes = np.empty((2 * leaves, 4))
+    width = 1
+    for node in range(1, 2 * leaves):
+        if node == 2 * width:
+            width = node
+        start, stop = (node - width) * count // width, (node - width + 1) * count // width
+        for axis in range(2):
+            lowest, highest = np.inf, -np.inf
+            for i in range(start, stop):
+                lowest = min(lowest, points[order[i], axis])
+                highest = max(highest, points[order[i], axis])
+            boxes[node, axis], boxes[node, axis + 2] = lowest, highest
+        if width < leaves:
+            taller = boxes[node, 3] - boxes[node, 1] > boxes[node, 2] - boxes[node, 0]
+            middle = (2 * (node - width) + 1) * count // (2 * width)
+            _select(points, order, start, stop - 1, middle, 1 if taller else 0)
+    return boxes
+
+
+@kernel
+def ceilings_of(tree: Tree, bonuses: np.ndarray) -> np.ndarray:
+    leaves, count = len(tree.boxes) // 2, len(bonuses)
+    ceilings = np.empty(2 * leaves)
+    for leaf in range(leaves):
+        highest = -np.inf
+        for j in range(leaf * count // leaves, (leaf + 1) * count // leaves):
+            highest = max(highest, bonuses[j])
+        ceilings[leaves + leaf] = highest
+    for node in range(leaves - 1, 0, -1):
+        ceilings[node] = max(ceilings[2 * node], ceilings[2 * node + 1])
+    return ceilings
+
+
+@inner_kernel
+def raise_bonus(bonuses: np.ndarray, ceilings: np.ndarray, j: int, bonus: float) -> None:
+    leaves = len(ceilings) // 2
+    bonuses[j] = bonus
+    node = leaves + ((j + 1) * leaves - 1) // len(bonuses)
+    while node > 0 and ceilings[node] < bonus:
+        ceilings[node] = bonus
+        node //= 2
+
+
+@inner_kernel
+def _floor(
+    boxes: np.ndarray, ceilings: np.ndarray, node: int, x: float, y: float, cost: Cost
+) -> float:
+    dx = max(boxes[node, 0] - x, x - boxes[node, 2], 0.0)
+    dy = max(boxes[node, 1] - y, y - boxes[node, 3], 0.0)
+    return move_cost(dx, dy, cost) - ceilings[node]
+
+
+@step_kernel
+def _scan_leaf(
+    tree: Tree,
+    leaf: int,
+    bonuses: np.ndarray,
+    x: float,
+    y: float,
+    bound: float,
+    cost: Cost,
+    found: np.ndarray,
+    values: np.ndarray,
+    count: int,
+) -> tuple[int, float, float]:
+    """Insert the leaf's values under the bound. Returns the count, bound and highest bonus."""
+    points, leaves, wanted, highest = tree.points, len(tree.boxes) // 2, len(found), -np.inf
+    for j in range(leaf * len(points) // leaves, (leaf + 1) * len(points) // leaves):
+        highest = max(highest, bonuses[j])
+        value = move_cost(points[j, 0] - x, points[j, 1] - y, cost) - bonuses[j]
+        if value < bound:
+            at = min(count, wanted - 1)
+            while at > 0 and values[at - 1] > value:
+                found[at], values[at] = found[at - 1], values[at - 1]
+                at -= 1
+            found[at], values[at], count = j, value, min(count + 1, wanted)
+            if count == wanted:
+                bound = values[count - 1]
+    return count, bound, highest
+
+
+@step_kernel
+def _lower_ceilings(ceilings: np.ndarray, node: int, highest: float) -> None:
+    while node > 0 and highest < ceilings[node]:
+        ceilings[node] = highest
+        highest = max(highest, ceilings[node ^ 1])
+        node //= 2
+
+
+@inner_kernel
+def cheapest(
+    tree: Tree,
+    bonuses: np.ndarray,
+    ceilings: np.ndarray,
+    x: float,
+    y: float,
+    bound: float,
+    cost: Cost,
+    found: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """Fill `found` and `values`, rising, with the lowest values under `bound`; count them."""
+    boxes, leaves, count = tree.boxes, len(tree.boxes) // 2, 0
+    # Bit 0 of `pending` says that the node's sibling is still to visit, bit 1 its parent's, ...
+    node, pending = 1, 0
+    alive = _floor(boxes, ceilings, 1, x, y, cost) < bound
+    while True:
+        if alive and node < leaves:
+            left = _floor(boxes, ceilings, 2 * node, x, y, cost)
+            right = _floor(boxes, ceilings, 2 * node + 1, x, y, cost)
+            node, pending = 2 * node + (right < left), 2 * pending + (max(left, right) < bound)
+            alive = min(left, right) < bound
+            continue
+        if alive:
+            count, bound, highest = _scan_leaf(
+                tree, node - leaves, bonuses, x, y, bound, cost, found, values, count
+            )
+            _lower_ceilings(ceilings, node, highest)
+        if pending == 0:
+            return count
+        while pending & 1 == 0:
+            node, pending = node // 2, pending // 2
+        node, pending = node ^ 1, pending - 1
+        alive = _floor(boxes, ceilings, node, x, y, cost) < bound
+
+
+@kernel
+def cheapest_for_all(
+    queries: np.ndarray,
+    bounds: np.ndarray,
+    tree: Tree,
+    bonuses: np.ndarray,
+    cost: Cost,
+    wanted: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`cheapest` for each query point, as (queries, wanted) tables padded with −1 and the bound."""
+    ceilings = ceilings_of(tree, bonuses)
+    found, values = np.empty((len(queries), wanted), np.int64), np.empty((len(queries), wanted))
+    for i in range(len(queries)):
+        x, y = queries[i, 0], queries[i, 1]
+        count = cheapest(tree, bonuses, ceilings, x, y, bounds[i], cost, found[i], values[i])
+        for rest in range(count, wanted):
+            found[i, rest], values[i, rest] = -1, bounds[i]
+    return found, values
+
+
+@kernel
+def longest_shortest_move(
+    points: np.ndarray,
+    heights: np.ndarray,
+    order: np.ndarray,
+    tree: Tree,
+    length: Cost,
+    level: float,
+) -> float:
+    """The most that one point must move, or `level` if more. `order` is by falling height."""
+    bonuses = np.zeros(len(tree.points))
+    ceilings, found, values = np.zeros(len(tree.boxes)), np.empty(1, np.int64), np.empty(1)
+    for i in order:
+        if heights[i] <= level:
+            break
+        x, y = points[i, 0], points[i, 1]
+        count = cheapest(tree, bonuses, ceilings, x, y, heights[i], length, found, values)
+        level = max(level, values[0] if count else heights[i])
+    return level
