@@ -12,7 +12,7 @@ from .batch import DiagramBatch
 from .estimation import EPDHistogram, empirical_epd, total_persistence
 from .forms import as_batch, collate
 from .io import read_diagrams, write_diagram
-from .persistence import cech_diagrams, cubical_diagrams, rips_diagrams
+from .persistence import cech_diagrams, cubical_diagrams, graph_diagrams, rips_diagrams
 from .quantization import CodebookOptimizer, EPDQuantizer, quantize_each
 from .transport import OTLoss, TransportPlan, ot_distance, ot_plan, pairwise_ot, sinkhorn_divergence
 
@@ -33,6 +33,7 @@ __all__ = [
     "cubical_diagrams",
     "datasets",
     "empirical_epd",
+    "graph_diagrams",
     "ot_distance",
     "ot_plan",
     "pairwise_ot",

@@ -23,7 +23,7 @@ def test_what_is_written_is_read_back(tmp_path, suffix, rows, with_weights, dtyp
     table = torch.tensor(rows, dtype=torch.float64).reshape(1, -1, 3).to(dtype)
     batch = epd.DiagramBatch(table[..., :2], weights=table[..., 2] if with_weights else None)
     epd.write_diagram(tmp_path / f"d{suffix}", batch)
-    back = epd.read_diagrams(tmp_path / f"d{suffix}")
+    back = epd.read_diagrams(tmp_path / f"d{suffix}", infinity=INF)
     assert repr(back.points.tolist()) == repr(batch.points.tolist())
     assert back.weights.tolist() == batch.weights.tolist() if with_weights else back.weights is None
 

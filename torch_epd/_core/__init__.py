@@ -2,7 +2,15 @@
 
 from . import checks
 from .chunks import spans, sum_over_points
-from .devices import full_precision, to_numpy, widest_dtype, working_dtype
+from .devices import (
+    common_device,
+    full_precision,
+    to_device,
+    to_host,
+    to_numpy,
+    widest_dtype,
+    working_dtype,
+)
 from .fused import evaluate_fused
 from .geometry import (
     ground_norm,
@@ -14,22 +22,33 @@ from .geometry import (
     squared_height,
     weighted_norm,
 )
-from .paths import define_op, has_values, in_compiled_graph, needs_grad, on_host, use_kernels
+from .paths import (
+    define_op,
+    has_tangent,
+    has_values,
+    in_compiled_graph,
+    needs_grad,
+    on_host,
+    outside_graphs,
+    use_kernels,
+)
 from .progress import track
 from .randomness import check_seed, generator, resolve_seed
 from .ranks import ALONE, Ranks
-from .threads import run_jobs, run_slices, stop_flag
+from .threads import run_by_cost, run_jobs, run_slices, stop_flag
 
 __all__ = [
     "ALONE",
     "Ranks",
     "check_seed",
     "checks",
+    "common_device",
     "define_op",
     "evaluate_fused",
     "full_precision",
     "generator",
     "ground_norm",
+    "has_tangent",
     "has_values",
     "height",
     "height_factor",
@@ -37,8 +56,10 @@ __all__ = [
     "largest",
     "needs_grad",
     "on_host",
+    "outside_graphs",
     "power",
     "resolve_seed",
+    "run_by_cost",
     "run_jobs",
     "run_slices",
     "spans",
@@ -46,6 +67,8 @@ __all__ = [
     "squared_height",
     "stop_flag",
     "sum_over_points",
+    "to_device",
+    "to_host",
     "to_numpy",
     "track",
     "use_kernels",

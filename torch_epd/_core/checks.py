@@ -19,6 +19,12 @@ def number(name: str, value: object) -> float:
     return float(value)
 
 
+def not_nan(name: str, value: object) -> float:
+    if math.isnan(result := number(name, value)):
+        raise ValueError(f"{name} must be a number, got {value!r}")
+    return result
+
+
 def exponent(name: str, value: object) -> float:
     result = number(name, value)
     if not result >= 1:
@@ -44,3 +50,10 @@ def choice(name: str, value: object, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
+
+
+def prime(name: str, value: object, maximum: int) -> int:
+    result = integer(name, value, minimum=2, maximum=maximum)
+    if any(result % factor == 0 for factor in range(2, math.isqrt(result) + 1)):
+        raise ValueError(f"{name} must be a prime, got {value!r}")
+    return result

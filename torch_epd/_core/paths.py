@@ -1,11 +1,15 @@
 """How a tensor is being computed: eagerly or in a graph, by kernels or by plain torch."""
 
+import sys
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 KERNELS_ENABLED = True  # Tests and benchmarks clear it, to run the torch path on the CPU.
 
@@ -60,3 +64,15 @@ def define_op(
     torch.library.impl(qualified, "default", function)
     torch.library.register_fake(qualified, fake)
     return getattr(torch.ops.torch_epd, name).default
+
+
+def outside_graphs(function: Function) -> Function:
+    """For work whose shapes depend on the data: `torch.compile` breaks its graph around it."""
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        # Importing dynamo is slow, and nothing is compiled before it is imported.
+        run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return run(*args, **kwargs)
+
+    return cast(Function, wrapper)

@@ -7,6 +7,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from queue import SimpleQueue
 from typing import TypeVar
 
@@ -19,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 JOB_WORK = 1 << 22  # Distances that a job should cover to be worth a thread.
+SHORTEST_JOB, LONG_WORK = 3e-4, 0.05  # Seconds.
 
 
 class Pool:
@@ -114,3 +116,18 @@ def run_slices(job: Callable[[slice], None], count: int, work: int) -> None:
     """Share `count` items out in slices. `work` is their whole cost, in distances computed."""
     step = max(1, math.ceil(count / max(1, work // JOB_WORK)))
     run_jobs(job, [slice(start, start + step) for start in range(0, count, step)])
+
+
+def run_by_cost(
+    job: Callable[[slice, np.ndarray], Result], seconds: np.ndarray, label: str | None
+) -> list[Result]:
+    """`job(slice, stop_flag)` over items that each take very roughly these seconds.
+
+    Short work stays on the pool, where it starts sooner. There is always at least one slice.
+    """
+    total, stop = float(seconds.sum()), stop_flag()
+    share = min(max(total / (4 * torch.get_num_threads()), SHORTEST_JOB), LONG_WORK)
+    cuts = np.flatnonzero(np.diff((seconds.cumsum() - seconds) // share)) + 1
+    slices = [slice(*pair) for pair in pairwise([0, *cuts.tolist(), len(seconds)])]
+    flag = stop if total > LONG_WORK else None
+    return run_jobs(lambda items: job(items, stop), slices, stop=flag, label=label)

@@ -1,7 +1,16 @@
 """The types that layers compute on: diagrams padded to one length, or packed end to end."""
 
-from ._diagram_batch import DiagramBatch, as_mask, assemble, check, check_on_host, map_tensors
+from ._diagram_batch import (
+    DiagramBatch,
+    as_mask,
+    assemble,
+    check,
+    check_on_host,
+    checked_batch,
+    map_tensors,
+)
 from ._packed import Packed
+from ._stand_ins import largest_floats_as_infinite, warn_of_stand_ins, with_infinity
 from ._support import (
     Support,
     faulty_diagrams,
@@ -24,15 +33,19 @@ __all__ = [
     "assemble",
     "check",
     "check_on_host",
+    "checked_batch",
     "fault_error",
     "faulty_diagrams",
     "find_fault",
     "flat_arrays",
+    "largest_floats_as_infinite",
     "map_tensors",
     "output_dtype",
     "show_faults",
     "support",
     "unify",
     "warn_of_hard_gradient",
+    "warn_of_stand_ins",
+    "with_infinity",
     "without_faults",
 ]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .._core import on_host
+from ._stand_ins import warn_of_stand_ins
 from ._values import as_floats, as_tensor, fault_error, find_fault
 
 
@@ -36,17 +37,9 @@ class DiagramBatch:
         weights: InitVar[Tensor | None] = None
 
     def __init__(self, points: Any, mask: Any = None, weights: Any = None) -> None:
-        self.points = as_floats(points, "points")
-        if self.points.ndim != 3 or self.points.shape[2] != 2:
-            raise ValueError(
-                f"points must have shape (B, N, 2), got {tuple(self.points.shape)}; "
-                "as_batch takes single diagrams and lists"
-            )
-        self.mask = as_mask(mask, self.points)
-        self.weights = None
-        if weights is not None:
-            self.weights = _per_point("weights", as_floats(weights, "weights"), self.points)
-        check_on_host(self)
+        batch = checked_batch(points, mask, weights)
+        self.points, self.mask, self.weights = batch.points, batch.mask, batch.weights
+        warn_of_stand_ins(self.points, self.mask)
 
     def __len__(self) -> int:
         return self.points.shape[0]
@@ -118,6 +111,21 @@ class DiagramBatch:
         [tensor([[0., 1.]]), tensor([], size=(0, 2))]
         """
         return list(self.points[self.mask].split(self.mask.sum(1).tolist()))
+
+
+def checked_batch(points: Any, mask: Any = None, weights: Any = None) -> DiagramBatch:
+    points = as_floats(points, "points")
+    if points.ndim != 3 or points.shape[2] != 2:
+        raise ValueError(
+            f"points must have shape (B, N, 2), got {tuple(points.shape)}; "
+            "as_batch takes single diagrams and lists"
+        )
+    mask = as_mask(mask, points)
+    if weights is not None:
+        weights = _per_point("weights", as_floats(weights, "weights"), points)
+    batch = assemble(points, mask, weights)
+    check_on_host(batch)
+    return batch
 
 
 def assemble(points: Tensor, mask: Tensor, weights: Tensor | None = None) -> DiagramBatch:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import has_values
+from .._core import common_device, has_values
 
 
 def as_tensor(data: Any, name: str) -> Tensor:
@@ -94,11 +94,7 @@ def unify(
 ) -> tuple[list[Tensor], list[Tensor] | None]:
     """Diagrams' points, and weights if any has them, each in one dtype and on one device."""
     filled = [part for part in points if part.shape[0]] or [points[0]]
-    device = filled[0].device
-    if any(part.device != device for part in filled):
-        devices = sorted({str(part.device) for part in filled})
-        raise ValueError(f"the diagrams are on different devices: {', '.join(devices)}")
-    dtype = _promoted(filled)
+    device, dtype = common_device(filled, "diagrams"), _promoted(filled)
     unified = [part.to(device, dtype) for part in points]
     given = [masses for masses in weights if masses is not None]
     if not given:

@@ -35,8 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _say(message: str) -> None:
     """One line, with the library's arguments spelt as the flags that set them."""
     message = re.sub(
-        r"(?<![\w/.])(columns|dim)=('[\w,]+'|\d+)",
+        r"(?<![\w/.])(columns|dim|infinity)=('[\w,]+'|-?\d[\d.e+]*|inf)",
         lambda m: f"--{m[1]} " + m[2].strip("'"),
-        message,
+        message.replace(" to as_batch or read_diagrams", ""),
     )
     print("torch-epd:", " ".join(message.split()), file=sys.stderr)

@@ -87,6 +87,7 @@ def _shared(command: Parser) -> None:
     add("--device", default="cpu", metavar="D", help="a torch device (default: cpu)")
     add("--dim", type=int, help="the homology degree, where files carry several")
     add("--columns", metavar="NAMES", help="what the columns are, as in dim,birth,death")
+    add("--infinity", type=float, metavar="X", help="the death that stands for inf, such as -1")
     add("--max-death", type=float, metavar="X", help="cap infinite bars here, and so count them")
 
 

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import math
 import os
 import sys
 from argparse import Namespace
@@ -134,9 +135,13 @@ def _prepare(options: Namespace) -> torch.device:
 
 def _read(paths: str | list[str], options: Namespace) -> Iterator[Table]:
     existing = [path for path in _outputs(options) if os.path.isfile(path)]
-    for table in read_tables(paths, options.dim, options.columns, progress=True, outputs=existing):
+    for table in read_tables(
+        paths, options.dim, options.columns, options.infinity, progress=True, outputs=existing
+    ):
         if options.max_death is not None:
-            capped = as_batch(table.points, max_death=options.max_death, dtype=torch.float64)
+            capped = as_batch(
+                table.points, infinity=math.inf, max_death=options.max_death, dtype=torch.float64
+            )
             table = table._replace(points=capped.points[0])
         yield table
 

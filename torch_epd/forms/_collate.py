@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.utils.data import default_collate
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from ..batch import DiagramBatch
+from ..batch import DiagramBatch, warn_of_stand_ins
 from ._convert import as_batch, pad, pick_degrees
-from ._kinds import is_masked_pair, is_one_diagram
+from ._kinds import holds_only_batches, is_masked_pair, is_one_diagram
 from ._readers import tables_in
 
 
@@ -28,7 +28,10 @@ def collate(samples: Sequence[Any]) -> Any:
     """
     if all(map(_is_diagram, samples)):
         tables = [table for sample in samples for table in tables_in(sample, None)]
-        return as_batch(pad(pick_degrees(tables, None)))
+        batch = as_batch(pad(pick_degrees(tables, None)))
+        if not holds_only_batches(list(samples)):
+            warn_of_stand_ins(batch.points, batch.mask)
+        return batch
     first = samples[0]
     if isinstance(first, Mapping):
         return {key: collate([sample[key] for sample in samples]) for key in first}

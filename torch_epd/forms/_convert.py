@@ -21,8 +21,10 @@ from ..batch import (
     check_on_host,
     fault_error,
     unify,
+    warn_of_stand_ins,
+    with_infinity,
 )
-from ._kinds import is_masked_pair
+from ._kinds import holds_only_batches, is_masked_pair
 from ._readers import from_padded, tables_in
 from ._tables import Columns, Table, parse_columns, pick_degree
 
@@ -33,6 +35,7 @@ def as_batch(
     *,
     dim: int | None = None,
     columns: Columns = None,
+    infinity: float | None = None,
     max_death: float | None = None,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
@@ -47,6 +50,7 @@ def as_batch(
         dim: The homology degree to take, where the input carries degrees. Needed if they differ.
         columns: What the columns are, as in `"dim,birth,death"`, where that is not plain. The
             names are `birth`, `death`, `dim`, `weight`, and `_` for a column to skip.
+        infinity: The number that stands for an infinite death in this input, such as Perseus's −1.
         max_death: Replaces infinite deaths. A bar born after it collapses onto the diagonal.
         dtype: The floating dtype of the result; by default that of the input.
         device: The device of the result; by default that of the input.
@@ -71,6 +75,11 @@ def as_batch(
             _warn_of_unused_degree(data, tables)
         batch = pad(pick_degrees(tables, dim))
     check_on_host(batch)
+    if infinity is not None:
+        points = with_infinity(batch.points, checks.not_nan("infinity", infinity))
+        batch = assemble(points, batch.mask, batch.weights)
+    elif not holds_only_batches(data):
+        warn_of_stand_ins(batch.points, batch.mask)
     if dtype is not None or device is not None:
         batch = _cast(batch, dtype, device)
     return batch if max_death is None else _cap_deaths(batch, max_death)
@@ -81,7 +90,10 @@ def as_packed(data: Any) -> Packed:
     if isinstance(data, Packed):
         return data
     batch = as_padded(*data) if is_masked_pair(data) else as_padded(data, None)
-    return pack(pick_degrees(tables_in(data, None), None)) if batch is None else Packed.of(batch)
+    packed = pack(pick_degrees(tables_in(data, None), None)) if batch is None else Packed.of(batch)
+    if not holds_only_batches(data):
+        warn_of_stand_ins(packed.points, packed.mask)
+    return packed
 
 
 def as_padded(data: Any, mask: Any) -> DiagramBatch | None:

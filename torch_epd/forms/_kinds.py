@@ -21,6 +21,12 @@ def is_stream(data: Any) -> bool:
     return isinstance(data, Iterable | Dataset)
 
 
+def holds_only_batches(data: Any) -> bool:
+    """Whether `data` has been through `as_batch` before."""
+    items = data if type(data) in (list, tuple) else [data]
+    return all(isinstance(item, DiagramBatch) for item in items)
+
+
 def is_masked_pair(data: Any) -> bool:
     if not isinstance(data, list | tuple) or is_persistence_information(data) or len(data) != 2:
         return False

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from ..batch import DiagramBatch
+from ..batch import checked_batch
 from ..forms import Table, from_degrees, role_of, tables_in
 
 MOST_BYTES = 1 << 30
@@ -90,9 +90,8 @@ def _read_npz(content: bytes, roles: list[str] | None) -> list[Table]:
     arrays = {name: _array(member) for name, member in _members(content).items()}
     if "points" in arrays and len(arrays) > 1 and arrays.keys() <= {"points", "mask", "weights"}:
         lone = arrays["points"].ndim == 2
-        return tables_in(
-            DiagramBatch(**{k: v[None] if lone else v for k, v in arrays.items()}), None
-        )
+        fields = {name: array[None] if lone else array for name, array in arrays.items()}
+        return tables_in(checked_batch(**fields), None)
     if {"birth", "death"} <= set(map(role_of, arrays)):
         return tables_in(arrays, roles)
     degrees = {

@@ -1,5 +1,6 @@
 """`read_diagrams`. A file's format is told from its content, and nothing is ever unpickled."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
@@ -7,7 +8,14 @@ from typing import BinaryIO
 import torch
 
 from .._core import checks, track
-from ..batch import DiagramBatch, fault_error, find_fault
+from ..batch import (
+    DiagramBatch,
+    fault_error,
+    find_fault,
+    largest_floats_as_infinite,
+    warn_of_stand_ins,
+    with_infinity,
+)
 from ..forms import Columns, Table, pad, parse_columns, pick_degree
 from . import _binary
 from ._decode import decode
@@ -21,6 +29,7 @@ def read_diagrams(
     *,
     dim: int | None = None,
     columns: Columns = None,
+    infinity: float | None = None,
     progress: bool = True,
 ) -> DiagramBatch:
     """Read diagrams from text, CSV, TSV, `.pers`, Ripser, DIPHA, `.npy` and `.npz` files.
@@ -31,6 +40,8 @@ def read_diagrams(
         paths: A file, a folder, a glob, or several of these.
         dim: The homology degree to take, where files carry degrees. Needed if they differ.
         columns: What the columns are, where that is not plain; as in `as_batch`.
+        infinity: The number that stands for an infinite death, such as Perseus's −1. The largest
+            float32 and float64 always do, unless this is `math.inf`.
         progress: Show a bar if the work is long.
 
     Raises:
@@ -44,19 +55,23 @@ def read_diagrams(
     ...     epd.read_diagrams(folder).points.tolist()
     [[[1.0, 2.5], [0.0, inf]]]
     """
-    return pad(list(read_tables(paths, dim, columns, progress)))
+    return pad(list(read_tables(paths, dim, columns, infinity, progress)))
 
 
 def read_tables(
     paths: PathLike | Iterable[PathLike],
     dim: int | None,
     columns: Columns,
+    infinity: float | None,
     progress: bool,
     outputs: Iterable[str] = (),
 ) -> Iterator[Table]:
     """Checked diagrams of one degree, a file at a time. No file may be among the `outputs`."""
     if dim is not None:
         dim = checks.integer("dim", dim, minimum=0)
+    if infinity is not None:
+        infinity = checks.not_nan("infinity", infinity)
+    warned = False
     roles, degrees, path = parse_columns(columns), set[int](), None
     for path in track(files_in(paths), "reading" if progress else None):
         if any(os.path.samefile(path, output) for output in outputs):
@@ -72,7 +87,14 @@ def read_tables(
             mask = torch.ones(len(table.points), dtype=torch.bool)
             if fault := find_fault(table.points, mask, table.weights):
                 raise fault_error(name, *fault)
-            yield table
+            points = (
+                table.points if infinity == math.inf else largest_floats_as_infinite(table.points)
+            )
+            if infinity is not None:
+                points = with_infinity(points, infinity)
+            elif not warned:
+                warned = warn_of_stand_ins(points, mask, f"{name}: ")
+            yield table._replace(points=points)
     if path is None:
         raise ValueError(f"there are no files in {paths}")
 

@@ -1,33 +1,36 @@
-"""Čech persistence, through the alpha complex."""
+"""Čech persistence, through GUDHI's Delaunay complex with the radii of smallest enclosing balls.
+
+That has the diagrams of the alpha complex, whose circumradii lose far more to rounding.
+"""
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from .._core import checks, needs_grad, power
-from ..batch import DiagramBatch
-from ._pipeline import as_clouds, compute_persistence, diagrams_of
+from .._core import needs_grad, outside_graphs, run_by_cost
+from ._balls import ball_motion
+from ._bars import NO_CELL, Measured, measured_batches
+from ._clouds import Clouds, read_points
+from ._inputs import Degrees, as_asked, checked_degrees
 
-
-class Critical(NamedTuple):
-    """One end of each bar: its radius and, if wanted, the simplex whose circumsphere has it."""
-
-    radii: np.ndarray
-    simplices: list[list[int]]
+# A complex has fewer simplices than its points have subsets, and about n · 7^(span − 1) at most.
+MOST_SUBSETS, MOST_BY_SPAN = 20_000_000, 200_000_000
 
 
-def cech_diagrams(clouds: Any, dim: int = 1, *, progress: bool = True) -> DiagramBatch:
+@outside_graphs
+def cech_diagrams(clouds: Any, dim: Degrees = 1, *, mask: Any = None, progress: bool = True) -> Any:
     """Čech diagrams of point clouds. Values are radii, the square roots of GUDHI's alpha values.
 
-    Gradients reach the clouds. They are exact wherever a small move keeps the pairing of cells.
+    Gradients reach the clouds. The work is done on the CPU, and other devices copy there. It
+    grows exponentially with the dimension that a cloud spans.
 
     Args:
         clouds: One (n, d) cloud, a (B, n, d) array, or a list of clouds of any sizes.
-        dim: The homology degree. Degree 0 includes the bar (0, inf).
+        dim: The homology degree, for a `DiagramBatch`; or a tuple of degrees, for a tuple of
+            batches from one computation. Degree 0 includes the bar (0, inf).
+        mask: (B, n) booleans, true at the real points of padded clouds.
         progress: Show a bar if the work is long.
 
     >>> import torch
@@ -36,60 +39,87 @@ def cech_diagrams(clouds: Any, dim: int = 1, *, progress: bool = True) -> Diagra
     >>> epd.cech_diagrams(square).unbind()
     [tensor([[1.0000, 1.4142]])]
     """
-    dim = checks.integer("dim", dim, minimum=0)
-    tensors = as_clouds(clouds)
-    find = partial(_critical_cells, dim=dim, with_simplices=needs_grad(*tensors))
-    return diagrams_of(tensors, find, _evaluate, "Čech diagrams" if progress else None)
+    degrees = sorted(set(checked_degrees(dim)))
+    read = read_points(clouds, mask, 'for distances, use rips_diagrams with metric="precomputed"')
+    with_cells = needs_grad(read.source)
+    spanned = [_in_its_span(read, index) for index in range(len(read.sizes))]
+
+    def job(items: slice, stop: np.ndarray) -> list[list[Measured]]:
+        pairs = zip(spanned[items], read.firsts[items], strict=True)
+        return [
+            _bars_of(cloud, first, degrees, with_cells) for cloud, first in pairs if not stop[0]
+        ]
+
+    seconds = np.array([1e-4 + 1e-6 * min(_bounds_on_simplices(*cloud.shape)) for cloud in spanned])
+    results = list(chain(*run_by_cost(job, seconds, "Čech diagrams" if progress else None)))
+    nothing = [
+        bars._replace(counts=bars.counts[:0])
+        for bars in _bars_of(np.empty((0, 1)), 0, degrees, with_cells)
+    ]
+    bars = [
+        read.without_rounding(Measured.join(parts), spread=2)
+        for parts in zip(nothing, *results, strict=True)
+    ]
+    batches = measured_batches(read.source, bars, ball_motion(read) if with_cells else None)
+    return as_asked(dim, dict(zip(degrees, batches, strict=True)))
 
 
-def _critical_cells(cloud: np.ndarray, dim: int, with_simplices: bool) -> list[Critical]:
+def _bounds_on_simplices(size: int, span: int) -> tuple[int, int]:
+    subsets = sum(math.comb(size, count + 1) for count in range(min(span, 64) + 1))
+    return subsets, size * 7 ** (span - 1)
+
+
+def _in_its_span(clouds: Clouds, index: int) -> np.ndarray:
+    """The cloud in as few coordinates as it needs. Refuses one that spans too many."""
+    cloud = clouds[index]
+    if cloud.shape[1] <= 3 or len(cloud) == 0:
+        return cloud[:, :3]
+    for part in (cloud[:64], cloud):  # The first few points are often enough to refuse.
+        _, lengths, axes = np.linalg.svd(part - part[0], full_matrices=False)
+        noise = min(8 * clouds.precision * float(np.linalg.norm(part)), 1e-5 * lengths[0])
+        size, span = len(cloud), max(1, int((lengths > noise).sum()))
+        subsets, by_span = _bounds_on_simplices(size, span)
+        if span > 3 and subsets > MOST_SUBSETS and by_span > MOST_BY_SPAN:
+            raise ValueError(
+                f"the {size:,} points of cloud {index} span {span} dimensions or more, where a "
+                "Čech complex is too large to build; use rips_diagrams"
+            )
+    varying = cloud[:, (cloud != cloud[0]).any(0)]
+    # Unlike a matrix product, einsum rounds equal rows alike.
+    return (
+        varying
+        if varying.shape[1] == span
+        else np.einsum("nd,sd->ns", cloud - cloud[0], axes[:span])
+    )
+
+
+def _bars_of(cloud: np.ndarray, first: int, degrees: list[int], with_cells: bool) -> list[Measured]:
     import gudhi
 
-    tree = gudhi.AlphaComplex(points=cloud).create_simplex_tree()
-    compute_persistence(tree, dim)
-    if not with_simplices:
-        bars = np.sqrt(tree.persistence_intervals_in_dimension(dim).reshape(-1, 2))
-        finite = bars[:, 1] < math.inf
-        births = np.concatenate([bars[finite, 0], bars[~finite, 0]])
-        return [Critical(births, []), Critical(bars[finite, 1], [])]
-    pairs = [pair for pair in tree.persistence_pairs() if len(pair[0]) == dim + 1]
-    pairs.sort(key=lambda pair: not pair[1])
-    ends = [birth for birth, _ in pairs], [death for _, death in pairs if death]
-    return [_locate(tree, cloud, simplices) for simplices in ends]
+    tree, unit = gudhi.SimplexTree(), 1.0
+    if len(cloud):
+        # GUDHI squares the radii, which a power of two keeps within float64.
+        unit = math.ldexp(0.5, math.frexp(np.abs(cloud).max())[1])
+        tree = gudhi.DelaunayCechComplex(points=cloud / unit).create_simplex_tree()
+    # GUDHI skips a complex's top degree unless asked.
+    tree.compute_persistence(persistence_dim_max=tree.dimension() <= degrees[-1])
+    pairs, found = tree.persistence_pairs() if with_cells else [], []
+    for degree in degrees:
+        values = np.sqrt(tree.persistence_intervals_in_dimension(degree).reshape(-1, 2)) * unit
+        cells = np.empty((len(values), 2, 0), np.int64)
+        if with_cells:
+            cells = _cells([pair for pair in pairs if len(pair[0]) == degree + 1], degree, first)
+        order = np.isinf(values[:, 1]).argsort(kind="stable")
+        found.append(Measured(np.array([len(values)]), values[order], cells[order]))
+    return found
 
 
-def _locate(tree: Any, cloud: np.ndarray, simplices: list[list[int]]) -> Critical:
-    """Among ties, GUDHI may pair a simplex that has its value from a coface. Take that coface."""
-    radii = np.sqrt([tree.filtration(simplex) for simplex in simplices])
-    points = torch.from_numpy(cloud)
-    own = _circumradii(points, simplices).numpy()
-    for index in np.flatnonzero(np.abs(own - radii) > 1e-6 * radii):
-        star = [simplex for simplex, _ in tree.get_star(simplices[index])]
-        simplices[index] = star[int((_circumradii(points, star) - radii[index]).abs().argmin())]
-    return Critical(radii, simplices)
-
-
-def _circumradii(cloud: Tensor, simplices: list[list[int]]) -> Tensor:
-    radii = cloud.new_zeros(len(simplices))
-    for size in {len(simplex) for simplex in simplices} - {1}:
-        rows = [row for row, simplex in enumerate(simplices) if len(simplex) == size]
-        vertices = cloud[torch.tensor([simplices[row] for row in rows])]
-        edges = vertices[:, 1:] - vertices[:, :1]
-        # The centre, seen from the first vertex, is the shortest c with 2 <edge, c> = |edge|².
-        centres = torch.linalg.pinv(edges) @ edges.square().sum(-1, keepdim=True) / 2
-        radii = radii.index_put((torch.tensor(rows),), power(centres.square().sum((1, 2)), 0.5))
-    return radii
-
-
-def _evaluate(cloud: Tensor, ends: list[Critical]) -> tuple[Tensor, Tensor]:
-    def values(end: Critical) -> Tensor:
-        radii = torch.from_numpy(end.radii)
-        if needs_grad(cloud):
-            # GUDHI's value stays, as it is right even on slivers; torch supplies its slope.
-            # Adding an empty sum keeps a diagram with no bars in the graph.
-            wide = cloud.cpu().double()
-            recomputed = _circumradii(wide, end.simplices) + wide[:0].sum()
-            radii = radii + (recomputed - recomputed.detach())
-        return radii.to(cloud)
-
-    return values(ends[0]), values(ends[1])
+def _cells(pairs: list[tuple[list[int], list[int]]], degree: int, first: int) -> np.ndarray:
+    """(M, 2, degree + 2) vertices. NO_CELL fills a birth's last, and all of a fixed end's."""
+    width, nothing = degree + 2, [NO_CELL] * (degree + 2)
+    rows = (
+        (*(birth if degree else nothing[1:]), NO_CELL, *(death or nothing))
+        for birth, death in pairs
+    )
+    cells = np.fromiter(chain.from_iterable(rows), np.int64, 2 * width * len(pairs))
+    return np.where(cells == NO_CELL, NO_CELL, cells + first).reshape(-1, 2, width)

@@ -1,57 +1,152 @@
-"""Sublevel persistence of images and volumes."""
+"""Persistence of the level sets of signals, images and volumes."""
 
-from functools import partial
+import math
+import warnings
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from .._core import checks
-from ..batch import DiagramBatch
-from ._pipeline import as_inputs, diagrams_of
+from .._core import checks, outside_graphs, run_by_cost
+from ._bars import Picks, picked_batches
+from ._grids import check_size, critical_pixels, seconds_for
+from ._inputs import Degrees, Flat, Part, as_asked, checked_degrees, flatten, read_parts, runs_of
+
+Shapes = list[tuple[int, tuple[int, ...]]]
 
 
-def cubical_diagrams(images: Any, dim: int = 0, *, progress: bool = True) -> DiagramBatch:
-    """Sublevel-set diagrams of images, whose pixels are GUDHI's top-dimensional cells.
+@outside_graphs
+def cubical_diagrams(
+    images: Any,
+    dim: Degrees = 0,
+    *,
+    ndim: int | None = None,
+    mask: Any = None,
+    superlevel: bool = False,
+    pixels: str = "cells",
+    progress: bool = True,
+) -> Any:
+    """Diagrams of the sublevel sets, or the superlevel sets, of signals, images and volumes.
 
-    Each birth and death is the value of one pixel, and its gradient goes to that pixel.
+    Each birth and death is the value of one pixel, and its gradient goes to that pixel. The work
+    is done on the CPU, and other devices copy there.
 
     Args:
-        images: One (H, W) image, a (B, H, W) or (B, D, H, W) array, or a list of images or
-            volumes. Channels would count as depth, so move them into the batch axis.
-        dim: The homology degree. Degree 0 includes the bar (minimum, inf).
+        images: An array, or a list of arrays of any sizes. Without `ndim`, a 1-D array is one
+            signal, a 2-D array one image, and any other has a batch axis and no channels.
+        dim: The homology degree, for a `DiagramBatch`; or a tuple of degrees, for a tuple of
+            batches from one computation. Degree 0 includes the bar (minimum, inf).
+        ndim: The number of trailing spatial axes; all leading ones flatten into the batch. It
+            is 1 for signals, and 2 for (B, C, H, W).
+        mask: Booleans that broadcast to the images, false at missing pixels.
+        superlevel: Sweep downwards. Bars keep the image's values, so they lie below the diagonal,
+            and the last dies at −inf.
+        pixels: As `"cells"`, pixels that share a corner touch. As `"vertices"`, only those side
+            by side do. These are GUDHI's `top_dimensional_cells` and `vertices`.
         progress: Show a bar if the work is long.
 
     >>> import torch
     >>> import torch_epd as epd
-    >>> epd.cubical_diagrams(torch.tensor([[0.0, 5.0, 2.0]])).unbind()
+    >>> epd.cubical_diagrams(torch.tensor([0.0, 5.0, 2.0])).unbind()
     [tensor([[2., 5.],
             [0., inf]])]
+    >>> parts, holes = epd.cubical_diagrams(torch.rand(8, 3, 28, 28), (0, 1), ndim=2)
+    >>> len(parts), len(holes)
+    (24, 24)
     """
-    dim = checks.integer("dim", dim, minimum=0)
-    tensors = as_inputs(images, "image")
-    for index, image in enumerate(tensors):
-        if image.ndim == 0 or image.numel() == 0:
-            raise ValueError(f"image {index} has no pixels: its shape is {tuple(image.shape)}")
-        if len(pixels := image.isnan().nonzero()):
-            raise ValueError(f"image {index} holds a NaN at {tuple(pixels[0].tolist())}")
-    find = partial(_critical_pixels, dim=dim)
-    return diagrams_of(tensors, find, _values, "cubical diagrams" if progress else None)
+    degrees = sorted(set(checked_degrees(dim)))
+    as_cells = checks.choice("pixels", pixels, ("cells", "vertices")) == "cells"
+    parts, shapes = _read(images, mask, None if ndim is None else checks.integer("ndim", ndim))
+    runs = runs_of(shapes)
+    for _, _, shape in runs:
+        check_size(shape, degrees)
+    flat = flatten(parts)
+    levels = _levels(parts, flat, runs, superlevel)
+    counts = [count for _, count, _ in runs]
+    firsts = np.cumsum([0, *counts])
+
+    def job(items: slice, stop: np.ndarray) -> list[dict[int, Picks]]:
+        results = []
+        for run in range(
+            firsts.searchsorted(items.start, "right") - 1, firsts.searchsorted(items.stop)
+        ):
+            (start, count, shape), size = runs[run], math.prod(runs[run][2])
+            low, high = max(items.start - firsts[run], 0), min(items.stop - firsts[run], count)
+            block = levels[start + low * size : start + high * size].reshape(-1, *shape)
+            results.append(critical_pixels(block, start + low * size, degrees, as_cells, stop))
+        return results
+
+    seconds = np.repeat([seconds_for(shape, degrees) for _, _, shape in runs], counts)
+    results = [
+        x
+        for part in run_by_cost(job, seconds, "cubical diagrams" if progress else None)
+        for x in part
+    ]
+    found = [Picks.join([result[degree] for result in results]) for degree in degrees]
+    batches = picked_batches(flat.tensor, found, -math.inf if superlevel else math.inf)
+    return as_asked(dim, dict(zip(degrees, batches, strict=True)))
 
 
-def _critical_pixels(image: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    import gudhi
+def _read(images: Any, mask: Any, ndim: int | None) -> tuple[list[Part], Shapes]:
+    """The parts, and for each the number of its images and their shape."""
+    parts, is_list, were_arrays = read_parts(images, mask, "image", ndim or 2)
+    shapes: Shapes = []
+    for index, part in enumerate(parts):
+        shape = tuple(part.values.shape)
+        spatial = ndim or (len(shape) if is_list or len(shape) <= 2 else len(shape) - 1)
+        if spatial > len(shape):
+            raise ValueError(f"ndim is {ndim}, but image {index} has the shape {shape}")
+        if spatial == 0 or 0 in shape[-spatial:]:
+            raise ValueError(f"image {index} has no pixels: its shape is {shape}")
+        shapes.append((math.prod(shape[:-spatial]), shape[-spatial:]))
+    if ndim is None and were_arrays:
+        warnings.warn(
+            "these 1-D arrays of one length are read as the rows of one image; pass ndim=1 if "
+            "they are signals, or ndim=2 if they are rows",
+            stacklevel=4,
+        )
+    elif (
+        ndim is None
+        and shapes
+        and len(first := shapes[0][1]) == 3
+        and 2 <= first[0] <= 4 < min(first[1:])
+    ):
+        warnings.warn(
+            f"images of shape {first} are read as volumes; pass ndim=2 if their first axis is "
+            "channels, or ndim=3 if it is depth",
+            stacklevel=4,
+        )
+    return parts, shapes
 
-    # GUDHI numbers cells in Fortran order, which for the transpose is torch's order.
-    cubes = gudhi.CubicalComplex(top_dimensional_cells=image.T)
-    cubes.compute_persistence()
-    finite, endless = (
-        np.asarray(by_degree[dim] if dim < len(by_degree) else [], np.int64)
-        for by_degree in cubes.cofaces_of_persistence_pairs()
-    )
-    births, deaths = finite.reshape(-1, 2).T
-    return np.concatenate([births, endless]), deaths.copy()
+
+def _levels(
+    parts: list[Part], flat: Flat, runs: list[tuple[int, int, tuple[int, ...]]], superlevel: bool
+) -> np.ndarray:
+    """The flat values of a sweep upwards, in which a missing pixel is inf."""
+    levels = -flat.array if superlevel else flat.array
+    if any(part.mask is not None or part.hidden is not None for part in parts):
+        real = [_real_pixels(part, mask) for part, mask in zip(parts, flat.masks, strict=True)]
+        levels = np.where(np.concatenate(real), levels, np.inf)
+    if np.isnan(levels.max(initial=0)):
+        place, index = int(np.isnan(levels).argmax()), 0
+        for start, count, shape in runs:
+            if place < start + count * math.prod(shape):
+                image, *pixel = map(int, np.unravel_index(place - start, (count, *shape)))
+                raise ValueError(
+                    f"image {index + image} holds a NaN at {tuple(pixel)}; mask it if it is missing"
+                )
+            index += count
+    return levels
 
 
-def _values(image: Tensor, pixels: tuple[np.ndarray, np.ndarray]) -> tuple[Tensor, Tensor]:
-    return image.flatten()[pixels[0]], image.flatten()[pixels[1]]
+def _real_pixels(part: Part, mask: np.ndarray | None) -> np.ndarray:
+    shape, given = tuple(part.values.shape), np.ones((), bool) if mask is None else mask
+    pairs = zip(given.shape[::-1], shape[::-1], strict=False)
+    fits = given.ndim <= len(shape) and all(length in (1, wanted) for length, wanted in pairs)
+    # Masks of (B, H, W) for images of (B, C, H, W) would be lined up with the channels.
+    if not fits or (2 < given.ndim < len(shape) and given.shape[0] == shape[0] > 1):
+        raise ValueError(
+            f"mask must have the images' shape {shape}, with 1 for an axis that shares it, "
+            f"got {given.shape}"
+        )
+    real = np.broadcast_to(given, shape)
+    return (real if part.hidden is None else real & ~part.hidden).ravel()

@@ -1,0 +1,66 @@
+"""Numbers that other tools write for an infinite death."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import on_host, to_numpy, working_dtype
+
+PRINTED = 1e-5  # Six digits, as C++ prints by default.
+
+
+def with_infinity(points: Tensor, infinity: float) -> Tensor:
+    """The (..., 2) points with that death made inf; or −inf, if it is a float's most negative."""
+    if math.isinf(infinity):
+        return points
+    births, deaths = points.unbind(-1)
+    hit, value = deaths == infinity, math.inf
+    if _is_largest(np.array(infinity), points.dtype):
+        low, high = (abs(infinity) * (1 + sign * PRINTED) for sign in (-1, 1))
+        high = min(high, torch.finfo(points.dtype).max)
+        sizes, value = deaths * math.copysign(1, infinity), math.copysign(math.inf, infinity)
+        hit = (sizes >= low) & (sizes <= high)
+    return torch.stack([births, torch.where(hit, value, deaths)], -1)
+
+
+def largest_floats_as_infinite(points: Tensor) -> Tensor:
+    """For (n, 2) points on the host."""
+    largest = _is_largest(to_numpy(points), torch.float64) & np.array([False, True])
+    return torch.where(torch.from_numpy(largest), points * math.inf, points)
+
+
+def warn_of_stand_ins(points: Tensor, mask: Tensor, where: str = "") -> bool:
+    """Whether it warned. It does not look where that would stall a device or break a graph."""
+    if points.numel() == 0 or not on_host(points, mask):
+        return False
+    values = to_numpy(points.to(working_dtype(points)))
+    lowest, highest = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+    huge = 0.99 * min(torch.finfo(points.dtype).max, 1e38)
+    if lowest > -1 and highest < huge:
+        return False
+    births, deaths = values[..., 0], values[..., 1]
+    real = to_numpy(mask)
+    # Perseus numbers its steps from 0, so only its infinite bars are below the diagonal.
+    unlike_perseus = (births < 0) | ((deaths < births) & (deaths != -1))
+    if (largest := real & _is_largest(deaths, points.dtype)).any():
+        number = f"{deaths[largest][0]:g}"
+    elif (real & (deaths == -1)).any() and not (real & unlike_perseus).any():
+        number = "-1"
+    else:
+        return False
+    warnings.warn(
+        f"{where}a death of {number} is taken as it is; if it stands for an infinite bar, pass "
+        f"infinity={number} to as_batch or read_diagrams, and otherwise infinity=inf",
+        stacklevel=3,
+    )
+    return True
+
+
+def _is_largest(values: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+    """Whether each is the largest float32, float64 or `dtype`, of either sign."""
+    sizes = np.abs(values, dtype=float)
+    tops = {torch.finfo(kind).max for kind in (torch.float32, torch.float64, dtype)}
+    return np.any([np.abs(sizes - top) <= PRINTED * top for top in tops], 0)

@@ -1,0 +1,106 @@
+"""Smallest enclosing balls of simplices.
+
+The squared radius is the greatest variance that the vertices can have under weights λ ≥ 0 of sum
+one. The best weights are the centre's barycentric coordinates in the vertices that support the
+ball, and the radius has the gradient λ_i (x_i − c) / r.
+"""
+
+import numpy as np
+
+from ..._core.compiling import inner_kernel, kernel
+
+DEPENDENT = 1e-13  # A pivot this small, relatively, is rounding.
+
+
+@inner_kernel
+def _circumcentre(
+    squares: np.ndarray, chosen: int, system: np.ndarray, weights: np.ndarray
+) -> bool:
+    """The barycentric coordinates of a set's circumcentre. False unless it lies within the set."""
+    size, base = len(weights), 0
+    while not chosen >> base & 1:
+        base += 1
+    # The Gram matrix of the edges from the base. A vertex outside the set gets a row of identity.
+    for i in range(size):
+        used = i != base and chosen >> i & 1 == 1
+        weights[i] = squares[base, i] / 2 if used else 0.0
+        for j in range(size):
+            product = (squares[base, i] + squares[base, j] - squares[i, j]) / 2
+            system[i, j] = product if used and j != base and chosen >> j & 1 else 1.0 * (i == j)
+    for i in range(size):
+        if weights[i] != 0 and not system[i, i] > DEPENDENT * squares[base, i]:
+            return False
+        for j in range(size):
+            if j != i and system[j, i] != 0:
+                factor = system[j, i] / system[i, i]
+                weights[j] -= factor * weights[i]
+                for column in range(size):
+                    system[j, column] -= factor * system[i, column]
+    inside, rest = True, 1.0
+    for i in range(size):
+        weights[i] /= system[i, i]
+        inside, rest = inside and weights[i] >= 0, rest - weights[i]
+    weights[base] = rest
+    return inside and rest >= 0
+
+
+@inner_kernel
+def _support(squares: np.ndarray, system: np.ndarray, trial: np.ndarray, best: np.ndarray) -> None:
+    """Write the best weights. A critical simplex holds its circumcentre, except among ties."""
+    size, greatest = len(best), -1.0
+    if _circumcentre(squares, (1 << size) - 1, system, best):
+        return
+    for chosen in range(1, (1 << size) - 1):
+        if _circumcentre(squares, chosen, system, trial):
+            variance = 0.0
+            for i in range(size):
+                for j in range(i):
+                    variance += trial[i] * trial[j] * squares[i, j]
+            if variance > greatest:
+                greatest = variance
+                for i in range(size):
+                    best[i] = trial[i]
+
+
+@inner_kernel
+def _measure(points: np.ndarray, simplex: np.ndarray, unit: float, squares: np.ndarray) -> None:
+    for i in range(len(simplex)):
+        for j in range(i + 1):
+            total = 0.0
+            for axis in range(points.shape[1]):
+                total += ((points[simplex[i], axis] - points[simplex[j], axis]) / unit) ** 2
+            squares[i, j] = squares[j, i] = total
+
+
+@kernel
+def ball_gradients(
+    points: np.ndarray, simplices: np.ndarray, radii: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For (M, K) simplices, whose last vertex may be −1: the supports, and the gradient in each.
+
+    A vertex that does not support the ball gives its place to one that does.
+    """
+    count, most = simplices.shape
+    supports, gradients = (
+        np.empty((count, most), np.int64),
+        np.zeros((count, most, points.shape[1])),
+    )
+    weights, trial = np.empty(most), np.empty(most)
+    squares, system = np.empty((most, most)), np.empty((most, most))
+    for row in range(count):
+        size = most - (simplices[row, most - 1] < 0)
+        simplex, heaviest = simplices[row][:size], 0
+        _measure(points, simplex, radii[row], squares)
+        _support(squares, system, trial[:size], weights[:size])
+        for i in range(size):
+            heaviest = i if weights[i] > weights[heaviest] else heaviest
+        for i in range(most):
+            supports[row, i] = simplex[i if i < size and weights[i] > 0 else heaviest]
+        for axis in range(points.shape[1]):
+            origin, centre = points[simplex[0], axis], 0.0
+            for i in range(size):
+                centre += weights[i] * (points[simplex[i], axis] - origin)
+            for i in range(size):
+                offset = points[simplex[i], axis] - origin - centre
+                gradients[row, i, axis] = weights[i] * offset / radii[row]
+    return supports, gradients

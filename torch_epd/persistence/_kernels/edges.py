@@ -1,0 +1,93 @@
+"""The lengths of a cloud's edges.
+
+A `table` holds a cloud as a row for each coordinate, so that vector instructions run along the
+points, or else it is the cloud's matrix of lengths.
+"""
+
+import math
+
+import numpy as np
+
+from ..._core.compiling import inner_kernel, kernel
+from .sorting import sort_by
+
+END_BITS = 16  # An edge is its two ends in one uint32.
+END_MASK = (1 << END_BITS) - 1
+
+
+@kernel
+def table_of(rows: np.ndarray, is_matrix: bool) -> tuple[np.ndarray, float]:
+    """The table and its unit of length, a power of two in which no square leaves float64."""
+    if is_matrix:
+        return rows, 1.0
+    largest = 1e-300
+    for i in range(rows.shape[0]):
+        for axis in range(rows.shape[1]):
+            largest = max(largest, abs(rows[i, axis]))
+    unit = math.ldexp(0.5, math.frexp(largest)[1])
+    table = np.empty((rows.shape[1], rows.shape[0]))
+    for i in range(rows.shape[0]):
+        for axis in range(rows.shape[1]):
+            table[axis, i] = rows[i, axis] / unit
+    return table, unit
+
+
+@inner_kernel
+def squares_from(table: np.ndarray, point: int, squares: np.ndarray) -> None:
+    """The squared distances from a point to the first `len(squares)` points."""
+    for j in range(len(squares)):
+        squares[j] = 0.0
+    whole = len(table) - len(table) % 4
+    for axis in range(0, whole, 4):  # Four axes share a load and a store.
+        a, b, c, d = table[axis], table[axis + 1], table[axis + 2], table[axis + 3]
+        x, y, z, w = a[point], b[point], c[point], d[point]
+        for j in range(len(squares)):
+            half = squares[j] + (a[j] - x) ** 2 + (b[j] - y) ** 2
+            squares[j] = half + (c[j] - z) ** 2 + (d[j] - w) ** 2
+    for axis in range(whole, len(table)):
+        a, x = table[axis], table[axis, point]
+        for j in range(len(squares)):
+            squares[j] += (a[j] - x) ** 2
+
+
+@inner_kernel
+def _measure(
+    table: np.ndarray, unit: float, is_matrix: bool, lengths: np.ndarray, farthest: np.ndarray
+) -> None:
+    """Fill in the lower triangle of lengths, row after row, and each point's longest."""
+    for i in range(len(farthest)):
+        row, longest = lengths[i * (i - 1) // 2 : i * (i + 1) // 2], -np.inf
+        if is_matrix:
+            for j in range(i):
+                row[j] = table[i, j]
+        else:
+            squares_from(table, i, row)
+            for j in range(i):
+                row[j] = math.sqrt(row[j]) * unit
+        for j in range(i):
+            farthest[j] = row[j] if row[j] > farthest[j] else farthest[j]
+        for j in range(i):
+            longest = max(longest, row[j])
+        farthest[i] = longest
+
+
+@kernel
+def sorted_edges(rows: np.ndarray, is_matrix: bool, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rising lengths, up to the finite `limit`, and their edges.
+
+    Once one point is joined to all, the complex is a cone and nothing more happens, so longer
+    edges are left out.
+    """
+    n, (table, unit) = len(rows), table_of(rows, is_matrix)
+    lengths, farthest = np.empty(n * (n - 1) // 2), np.empty(n)
+    _measure(table, unit, is_matrix, lengths, farthest)
+    for i in range(n):
+        limit = min(limit, farthest[i])
+    edges, kept, read = np.empty(len(lengths), np.uint32), np.uint64(0), np.uint64(0)
+    for i in range(n):
+        for j in range(i):
+            length = lengths[read]
+            lengths[kept], edges[kept] = length, (i << END_BITS) | j
+            kept, read = kept + np.uint64(length <= limit), read + np.uint64(1)
+    sort_by(lengths[:kept], edges[:kept])
+    return lengths[:kept], edges[:kept]

@@ -1,0 +1,181 @@
+"""Persistence of a grid in degree 0 and in its top degree, by union-find on few of its pixels.
+
+Pixels are ordered by value, and then by place. In degree 0 components grow upwards from minima.
+By duality, the top degree is the same sweep run downwards from maxima, with the other kind of
+adjacency and with the outside as the eldest component.
+
+A pixel can join two components only if its earlier neighbours fall into several groups. Any other
+pixel is tied to an earlier neighbour at once, so only those few saddles are sorted.
+
+An image comes flat, with a border of NaN. A missing pixel is +inf.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.compiling import inner_kernel, int64, kernel, step_kernel
+from .components import find, lowest_bit
+from .sorting import sort_by
+
+OUTSIDE = 0  # A place on the border.
+NEVER = -1
+
+
+class Adjacency(NamedTuple):
+    """Bit i of a set stands for the i-th pixel of the ring around the centre."""
+
+    linked: int  # The set that is adjacent to the centre.
+    touching: np.ndarray  # For each pixel of the ring, the set that is adjacent to it.
+    table: np.ndarray  # `group_leaders` of every set, if the ring is small.
+
+
+@kernel
+def group_leaders(earlier: int, linked: int, touching: np.ndarray) -> int:
+    """One pixel that is adjacent to the centre from each connected group of the earlier ones."""
+    leaders = 0
+    while earlier & linked:
+        reached = 1 << lowest_bit(earlier & linked)
+        leaders |= reached
+        while reached:
+            earlier &= ~reached
+            reached = (reached & (reached - 1)) | (touching[lowest_bit(reached)] & earlier)
+    return leaders
+
+
+@inner_kernel
+def _compare(image: np.ndarray, steps: np.ndarray, lower: np.ndarray) -> None:
+    """For each pixel, the set of its ring that comes before it. The border never does."""
+    start, stop = -steps[0], len(image) + steps[0]
+    centres, sets = image[start:stop], lower[start:stop]
+    for p in range(len(sets)):
+        sets[p] = 0
+    for index, step in enumerate(steps):
+        others, bit, none = image[start + step : stop + step], np.uint32(1 << index), np.uint32(0)
+        if step < 0:
+            for p in range(len(sets)):
+                sets[p] |= bit if others[p] <= centres[p] else none
+        else:
+            for p in range(len(sets)):
+                sets[p] |= bit if others[p] < centres[p] else none
+
+
+@step_kernel
+def _leaders(lower: int, flip: int, adjacency: Adjacency) -> int:
+    if len(adjacency.table):
+        return int64(adjacency.table[np.uint32(lower ^ flip)])
+    return group_leaders(lower ^ flip, adjacency.linked, adjacency.touching)
+
+
+@inner_kernel
+def _tie_down(
+    image: np.ndarray,
+    lower: np.ndarray,
+    steps: np.ndarray,
+    flip: int,
+    adjacency: Adjacency,
+    parents: np.ndarray,
+    saddles: np.ndarray,
+) -> int:
+    """Tie each pixel to one leader, or to itself if it has none; list and count the saddles."""
+    count, last = np.uint64(0), 1 << (len(steps) - 1)
+    for p in range(len(image)):
+        if image[p] != image[p]:
+            parents[p] = OUTSIDE
+            continue
+        leaders = _leaders(lower[p], flip, adjacency)
+        parents[p] = p + steps[np.uint32(lowest_bit(leaders | last))] * (leaders != 0)
+        saddles[count] = p
+        count += np.uint64(leaders & (leaders - 1) != 0)
+    return int64(count)
+
+
+@inner_kernel
+def _merge(
+    image: np.ndarray,
+    lower: np.ndarray,
+    steps: np.ndarray,
+    flip: int,
+    adjacency: Adjacency,
+    parents: np.ndarray,
+    saddles: np.ndarray,
+    bars: np.ndarray,
+) -> int:
+    """Join components at the sorted saddles, where the younger one ends. Counts the bars."""
+    count, downwards = 0, flip != 0
+    for index in range(len(saddles)):
+        saddle = int64(saddles[len(saddles) - 1 - index if downwards else index])
+        leaders, root = _leaders(lower[saddle], flip, adjacency), find(parents, saddle)
+        while leaders & (leaders - 1):
+            leaders &= leaders - 1
+            other = find(parents, saddle + steps[np.uint32(lowest_bit(leaders))])
+            if other == root:
+                continue
+            a, b = image[np.uint32(root)], image[np.uint32(other)]
+            # The outside's NaN fails every comparison, which makes it the highest.
+            is_lower = (a < b) | (b != b) | ((a == b) & (root < other))
+            root, younger = (root, other) if is_lower != downwards else (other, root)
+            parents[np.uint32(younger)] = root
+            birth, death = (saddle, younger) if downwards else (younger, saddle)
+            bars[count, 0], bars[count, 1] = birth, death if image[death] < np.inf else NEVER
+            count += image[birth] < image[death]
+    return count
+
+
+@inner_kernel
+def _number_pixels(image: np.ndarray, numbers: np.ndarray) -> None:
+    """For each place, the number of pixels before it."""
+    count = 0
+    for p in range(len(image)):
+        numbers[p] = count
+        count += image[p] == image[p]
+
+
+@kernel
+def sweep_images(
+    images: np.ndarray,
+    start: int,
+    steps: np.ndarray,
+    adjacencies: tuple[Adjacency, Adjacency],
+    wanted: tuple[bool, bool],
+    stop: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For degree 0 and the top degree, each image's number of bars and their (birth, death) pixels.
+
+    Those are numbered from `start`, as if the images had no border.
+    `steps` are the rising distances in memory from a pixel to its ring.
+    """
+    size = images.shape[1]
+    lower, parents = np.empty(size, np.uint32), np.empty(size, np.uint32)
+    saddles, levels = np.empty(size, np.uint32), np.empty(size)
+    # No two extrema are side by side, and the border leaves room to spare.
+    counts, bars = (
+        np.zeros((2, len(images)), np.int64),
+        np.empty((2, images.size // 2 + 1, 2), np.int64),
+    )
+    written, numbers = np.zeros(2, np.int64), np.empty(size, np.uint32)
+    for b in range(len(images)):
+        image = images[b]
+        if b == 0:
+            _number_pixels(image, numbers)
+        _compare(image, steps, lower)
+        for side in range(2):
+            if not wanted[side] or stop[0]:
+                continue
+            flip, adjacency = side * ((1 << len(steps)) - 1), adjacencies[side]
+            found = _tie_down(image, lower, steps, flip, adjacency, parents, saddles)
+            for index in range(found):
+                levels[index] = image[saddles[index]]
+            sort_by(levels[:found], saddles[:found])
+            own = bars[side][written[side] :]
+            count = _merge(image, lower, steps, flip, adjacency, parents, saddles[:found], own)
+            if side == 0:
+                own[count, 0], own[count, 1] = find(parents, -steps[0]), NEVER
+                count += image[own[count, 0]] < np.inf
+            first = start + b * numbers[-1]
+            for bar in range(count):
+                own[bar, 0] = first + numbers[own[bar, 0]]
+                own[bar, 1] = NEVER if own[bar, 1] == NEVER else first + numbers[own[bar, 1]]
+            counts[side, b] = count
+            written[side] += count
+    return counts, bars

@@ -1,0 +1,80 @@
+"""A stable sort of floats, several times quicker than numba's.
+
+Values are dealt into about as many buckets as there are values, by their leading bits. A bucket
+that is still long is dealt again, and one insertion sort finishes all the short ones.
+"""
+
+import numpy as np
+
+from ..._core.compiling import inner_kernel, int64, kernel, step_kernel
+
+SHORT = 20
+MOST_BUCKETS = 1 << 13  # More would not stay in cache.
+
+
+@step_kernel
+def _key(value: float) -> np.uint64:
+    """An integer in the order of the floats. Adding zero makes −0 equal to 0."""
+    bits = np.float64(value + 0.0).view(np.int64)
+    return np.uint64(bits ^ ((bits >> 63) | int64(-(1 << 63))))
+
+
+@inner_kernel
+def _deal(
+    values: np.ndarray, items: np.ndarray, spare: tuple[np.ndarray, np.ndarray], ends: np.ndarray
+) -> int:
+    """Put the values in the order of their buckets, note where each ends, and count them."""
+    lowest = highest = _key(values[0])
+    for i in range(len(values)):
+        lowest, highest = min(lowest, _key(values[i])), max(highest, _key(values[i]))
+    if lowest == highest:
+        return 0
+    shift, most = np.uint64(0), np.uint64(min(2 * len(values), MOST_BUCKETS))
+    while (highest - lowest) >> shift >= most:
+        shift += np.uint64(1)
+    buckets = int64((highest - lowest) >> shift) + 1
+    for bucket in range(buckets):
+        ends[bucket] = 0
+    for i in range(len(values)):
+        spare[0][i], spare[1][i] = values[i], items[i]
+        ends[(_key(values[i]) - lowest) >> shift] += 1
+    start = 0
+    for bucket in range(buckets):
+        ends[bucket], start = start, start + ends[bucket]
+    for i in range(len(values)):
+        home = (_key(spare[0][i]) - lowest) >> shift
+        values[ends[home]], items[ends[home]] = spare[0][i], spare[1][i]
+        ends[home] += 1
+    return buckets
+
+
+@inner_kernel
+def _insertion_sort(values: np.ndarray, items: np.ndarray) -> None:
+    one = np.uint64(1)  # Unsigned, so that indexing needs no test for a negative.
+    for i in range(1, len(values)):
+        at = np.uint64(i)
+        value, item = values[at], items[at]
+        while at > 0 and values[at - one] > value:
+            values[at], items[at] = values[at - one], items[at - one]
+            at -= one
+        values[at], items[at] = value, item
+
+
+@kernel
+def sort_by(values: np.ndarray, items: np.ndarray) -> None:
+    """Sort float64 values in place, with a uint32 item beside each. None may be NaN."""
+    n = len(values)
+    if n > SHORT:
+        spare = np.empty(n), np.empty(n, np.uint32)
+        ends = np.empty(min(2 * n, MOST_BUCKETS), np.uint32)
+        runs, pending = np.empty(2 * (n // SHORT + 1), np.int64), 2
+        runs[0], runs[1] = 0, n
+        while pending:
+            pending -= 2
+            start, stop, done = runs[pending], runs[pending + 1], 0
+            for bucket in range(_deal(values[start:stop], items[start:stop], spare, ends)):
+                if ends[bucket] - done > SHORT:
+                    runs[pending], runs[pending + 1] = start + done, start + ends[bucket]
+                    pending += 2
+                done = ends[bucket]
+    _insertion_sort(values, items)
