@@ -2,9 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 # Two workers share the cores, so their idle threads must sleep rather than spin.
-PYTEST := OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -q -n 2
+PYTEST = OMP_WAIT_POLICY=PASSIVE $(1)/pytest -q -n 2
 
-.PHONY: demo lint test quick benchmarks
+.PHONY: demo lint test quick test-oldest test-newest benchmarks
 
 demo: .venv/base
 	$(BIN)/python examples/demo.py
@@ -15,13 +15,27 @@ lint: .venv/dev
 	$(BIN)/mypy
 
 test: lint
-	$(PYTEST)
+	$(call PYTEST,$(BIN))
 
 quick: lint
-	$(PYTEST) -m "not slow"
+	$(call PYTEST,$(BIN)) -m "not slow"
+
+# Each downloads a torch of several GB, so CI runs neither.
+test-oldest: out/oldest/ready
+	$(call PYTEST,out/oldest/bin)
+
+test-newest: out/newest/ready
+	$(call PYTEST,out/newest/bin)
+
+out/oldest/ready: PINS = --constraint constraints-oldest.txt
+out/oldest/ready: constraints-oldest.txt
+out/%/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --upgrade --upgrade-strategy eager $(PINS) --editable '.[dev]'
+	touch $@
 
 benchmarks: .venv/dev
-	for name in quantization transport histogram footprint layers; do \
+	for name in persistence quantization transport histogram footprint layers; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

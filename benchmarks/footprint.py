@@ -29,6 +29,15 @@ FIRST_USES = {
     "the bottleneck distance": "epd.ot_distance(small, small[0], math.inf)",
     "`EPDHistogram`": "epd.EPDHistogram().fit(small)(small)",
 }
+GROWTH = {
+    "Rips in degree 0, n points": ("epd.rips_diagrams(torch.rand({n}, 3), 0)", 5000),
+    "Rips in degree 1, n points": ("epd.rips_diagrams(torch.rand({n}, 3))", 500),
+    "An image of n pixels": ("epd.cubical_diagrams(torch.rand({n} // 20, 20), (0, 1))", 10**6),
+    "A graph of n vertices": (
+        "epd.graph_diagrams(torch.rand({n}), torch.randint({n}, (2, 2 * {n})))",
+        10**5,
+    ),
+}
 
 
 def run(code: str, **environment: str) -> list[float]:
@@ -65,6 +74,10 @@ def main() -> None:
             [*FIRST_USES.values(), "epd.EPDQuantizer(3).fit(small.double()).assign(small.double())"]
         )
     )
+    for name, (code, size) in GROWTH.items():
+        run(code.format(n=100))
+        peaks = (peak(code.format(n=n)) for n in (100, size, 10 * size))
+        row(f"{name}: n = 100, {size:,} and {10 * size:,}", ", ".join(peaks))
     stream = "epd.EPDQuantizer(16).fit(torch.rand(2000, 2).cumsum(-1) for _ in range({}))"
     row(
         "`fit` on a stream of 10,000 and 100,000 diagrams",

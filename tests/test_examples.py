@@ -140,7 +140,14 @@ def test_a_wrong_key_is_named(old, new, message, run, tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("name", "rows"),
-    [("quantization", 8), ("transport", 9), ("histogram", 3), ("layers", 12), ("footprint", 2)],
+    [
+        ("quantization", 8),
+        ("transport", 9),
+        ("histogram", 3),
+        ("layers", 12),
+        ("footprint", 2),
+        ("persistence", 13),
+    ],
 )
 def test_benchmarks_run(name, rows, run):
     text = run(f"benchmarks/{name}.py", "--quick")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import has_tangent, power
+from .._core import has_tangent, power, run_slices
 from ._bars import Motion
 from ._clouds import Clouds
 
@@ -22,8 +22,15 @@ def _supports(
     """The (M, K) rows that support each ball, some repeated, and the (M, K, d) gradient in each."""
     from ._kernels.balls import ball_gradients
 
-    supports, gradients = ball_gradients(clouds.data.reshape(-1, clouds.width), cells, radii)
-    return clouds.rows[supports], gradients
+    dtype = np.float64 if clouds.source.dtype == torch.float64 else np.float32
+    points = clouds.data.reshape(-1, clouds.width)
+    supports, gradients = np.empty_like(cells), np.zeros((*cells.shape, clouds.width), dtype)
+    run_slices(
+        lambda s: ball_gradients(points, cells[s], radii[s], supports[s], gradients[s]),
+        len(cells),
+        100 * gradients.size,
+    )
+    return clouds.rows.take(supports), gradients
 
 
 def _radii(points: Tensor, supports: Tensor, gradients: Tensor) -> Tensor:

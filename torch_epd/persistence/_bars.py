@@ -45,23 +45,27 @@ class Measured(NamedTuple):
         if kept.all():
             return self
         ends = np.concatenate([[0], kept.cumsum()])[np.concatenate([[0], self.counts.cumsum()])]
-        return Measured(np.diff(ends), self.values[kept], self.cells[kept])
+        return Measured(np.diff(ends), self.values.compress(kept, 0), self.cells.compress(kept, 0))
 
 
 def picked_batches(
     source: Tensor, found: Sequence[Picks], infinity: float = math.inf
 ) -> list[DiagramBatch]:
-    """One gather for each batch, from the flat source with padding and infinity before it."""
-    table = torch.cat([source.new_zeros(1), source.new_full((1,), infinity), source])
-    arrays = []
+    """Gathers from the flat source, with padding and infinity put before it."""
+    table, groups = torch.cat([source.new_zeros(1), source.new_full((1,), infinity), source]), []
     for counts, cells in found:
         mask = _mask_of(counts)
-        arrays += [mask, _padded(cells + 2, mask)]
-    tensors = to_device(source.device, *arrays)
-    return [
-        assemble(table.index_select(0, index.flatten()).view(index.shape), mask)
-        for mask, index in zip(tensors[::2], tensors[1::2], strict=True)
-    ]
+        if 3 * len(cells) > mask.size:
+            groups.append([mask, _padded(cells + 2, mask).ravel()])
+        else:  # Mostly padding, which then costs more to gather than the bars do to scatter.
+            groups.append([mask, cells.ravel() + 2, np.flatnonzero(mask.repeat(2))])
+    batches = []
+    for real, index, *slots in _upload(source.device, groups):
+        values = table.index_select(0, index)
+        if slots:
+            values = values.new_zeros(2 * real.numel()).scatter_(0, slots[0], values)
+        batches.append(assemble(values.view(*real.shape, 2), real))
+    return batches
 
 
 class Motion(NamedTuple):
@@ -82,16 +86,17 @@ def measured_batches(
         mask = _mask_of(counts)
         group = [mask, _padded(values.astype(dtype), mask)]
         if motion:
-            moving = np.flatnonzero(cells[..., 0] != NO_CELL)
-            slots = 2 * np.flatnonzero(mask)[moving >> 1] + (moving & 1)
-            moved = cells.reshape(-1, cells.shape[2])[moving]
-            parts = motion.describe(moved, values.ravel()[moving])
-            group += [slots, *(x.astype(dtype) if x.dtype.kind == "f" else x for x in parts)]
+            ends = np.flatnonzero(mask.repeat(2)), cells.reshape(-1, cells.shape[2]), values.ravel()
+            moving = ends[1][:, 0] != NO_CELL
+            slots, *moved = ends if moving.all() else (x.compress(moving, 0) for x in ends)
+            parts = motion.describe(*moved)
+            group += [
+                slots,
+                *(x.astype(dtype, copy=False) if x.dtype.kind == "f" else x for x in parts),
+            ]
         groups.append(group)
-    tensors = iter(to_device(like.device, *(array for group in groups for array in group)))
     batches = []
-    for group in groups:
-        real, points, *rest = (next(tensors) for _ in group)
+    for real, points, *rest in _upload(like.device, groups):
         if motion:
             points = (
                 points.flatten()
@@ -100,6 +105,11 @@ def measured_batches(
             )
         batches.append(assemble(points, real))
     return batches
+
+
+def _upload(device: torch.device, groups: list[list[np.ndarray]]) -> list[list[Tensor]]:
+    tensors = iter(to_device(device, *(array for group in groups for array in group)))
+    return [[next(tensors) for _ in group] for group in groups]
 
 
 def _mask_of(counts: np.ndarray) -> np.ndarray:

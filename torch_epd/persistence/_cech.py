@@ -3,7 +3,10 @@
 That has the diagrams of the alpha complex, whose circumradii lose far more to rounding.
 """
 
+import gc
+import marshal
 import math
+import threading
 from itertools import chain
 from typing import Any
 
@@ -17,6 +20,8 @@ from ._inputs import Degrees, as_asked, checked_degrees
 
 # A complex has fewer simplices than its points have subsets, and about n · 7^(span − 1) at most.
 MOST_SUBSETS, MOST_BY_SPAN = 20_000_000, 200_000_000
+
+_collector_lock = threading.Lock()
 
 
 @outside_graphs
@@ -103,23 +108,40 @@ def _bars_of(cloud: np.ndarray, first: int, degrees: list[int], with_cells: bool
         tree = gudhi.DelaunayCechComplex(points=cloud / unit).create_simplex_tree()
     # GUDHI skips a complex's top degree unless asked.
     tree.compute_persistence(persistence_dim_max=tree.dimension() <= degrees[-1])
-    pairs, found = tree.persistence_pairs() if with_cells else [], []
+    pairs, found = _paired_simplices(tree) if with_cells else None, []
     for degree in degrees:
         values = np.sqrt(tree.persistence_intervals_in_dimension(degree).reshape(-1, 2)) * unit
-        cells = np.empty((len(values), 2, 0), np.int64)
-        if with_cells:
-            cells = _cells([pair for pair in pairs if len(pair[0]) == degree + 1], degree, first)
+        cells = _cells(*pairs, degree, first) if pairs else np.empty((len(values), 2, 0), np.int64)
         order = np.isinf(values[:, 1]).argsort(kind="stable")
         found.append(Measured(np.array([len(values)]), values[order], cells[order]))
     return found
 
 
-def _cells(pairs: list[tuple[list[int], list[int]]], degree: int, first: int) -> np.ndarray:
+def _paired_simplices(tree: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The (M, 2) numbers of vertices at the two ends of every bar, and all those vertices."""
+    # GUDHI makes three lists for each bar. Were the collector on, they would set off a scan of all
+    # that the process holds, which takes longer than the diagrams do.
+    with _collector_lock:
+        was_on = gc.isenabled()
+        gc.disable()
+        try:
+            data = marshal.dumps(tree.persistence_pairs(), 2)
+        finally:
+            if was_on:
+                gc.enable()
+    # Version 2 writes a list's length, or an integer, as a letter and four bytes. Reading those is
+    # several times quicker than walking the lists.
+    tokens = np.frombuffer(data, [("kind", "u1"), ("number", "<i4")])[1:]
+    kinds, numbers = tokens["kind"].copy(), tokens["number"].astype(np.int64)
+    sizes, vertices = (numbers.compress(kinds == ord(kind)) for kind in "[i")
+    return sizes.reshape(-1, 2), vertices
+
+
+def _cells(sizes: np.ndarray, vertices: np.ndarray, degree: int, first: int) -> np.ndarray:
     """(M, 2, degree + 2) vertices. NO_CELL fills a birth's last, and all of a fixed end's."""
-    width, nothing = degree + 2, [NO_CELL] * (degree + 2)
-    rows = (
-        (*(birth if degree else nothing[1:]), NO_CELL, *(death or nothing))
-        for birth, death in pairs
-    )
-    cells = np.fromiter(chain.from_iterable(rows), np.int64, 2 * width * len(pairs))
-    return np.where(cells == NO_CELL, NO_CELL, cells + first).reshape(-1, 2, width)
+    wanted = sizes[:, 0] == degree + 1
+    starts = (sizes.cumsum().reshape(-1, 2) - sizes).compress(wanted, 0)
+    cells = np.stack([vertices.take(starts + i, mode="clip") + first for i in range(degree + 2)], 2)
+    cells[:, 0, -1 if degree else slice(None)] = NO_CELL
+    cells[np.flatnonzero(sizes[:, 1].compress(wanted) == 0), 1] = NO_CELL
+    return cells

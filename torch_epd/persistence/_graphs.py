@@ -66,17 +66,19 @@ def graph_diagrams(
     )
     levels, ends, graphs = to_host(source, _edges(edge_index), owners)
     count = 1 if batch is None else int(graphs.max(initial=-1)) + 1
-    _check(levels, ends, graphs)
+    edge_graphs = _checked_edge_graphs(levels, ends, graphs)
 
     levels, ranks = levels.astype(float), np.empty(len(levels), np.int64)
-    (members, firsts), (listed, starts) = group(graphs, count), group(graphs[ends[0]], count)
+    (members, firsts), (listed, starts) = group(graphs, count), group(edge_graphs, count)
 
     def job(items: slice, stop: np.ndarray) -> list[Picks]:
         bounds = slice(items.start, items.stop + 1)
         found = sweep_graphs(
             levels, ends, (members, firsts[bounds]), (listed, starts[bounds]), ranks, stop
         )
-        return [Picks(counts, bars[: counts.sum()]) for counts, bars in zip(*found, strict=True)]
+        return [
+            Picks(np.diff(totals), bars[: totals[-1]]) for totals, bars in zip(*found, strict=True)
+        ]
 
     seconds = 1e-6 + 5e-8 * np.diff(firsts + starts)
     parts = run_by_cost(job, seconds, "graph diagrams" if progress else None)
@@ -99,7 +101,7 @@ def _edges(edge_index: Any) -> Tensor:
     return edges.reshape(2, edges.numel() // 2)
 
 
-def _check(values: np.ndarray, ends: np.ndarray, graphs: np.ndarray) -> None:
+def _checked_edge_graphs(values: np.ndarray, ends: np.ndarray, graphs: np.ndarray) -> np.ndarray:
     def name(edge: np.intp) -> str:
         return f"edge {edge}, {tuple(ends[:, edge].tolist())},"
 
@@ -116,7 +118,9 @@ def _check(values: np.ndarray, ends: np.ndarray, graphs: np.ndarray) -> None:
     if ends.size and (ends.min() < 0 or ends.max() >= len(values)):
         edge = ((ends < 0) | (ends >= len(values))).any(0).argmax()
         raise ValueError(f"{name(edge)} is out of range for {len(values)} vertices")
-    if (crossing := graphs[ends[0]] != graphs[ends[1]]).any():
+    owners = graphs.take(ends)
+    if (crossing := owners[0] != owners[1]).any():
         edge = crossing.argmax()
         first, second = graphs[ends[:, edge]]
         raise ValueError(f"{name(edge)} runs between graphs {first} and {second}")
+    return owners[0]

@@ -48,6 +48,9 @@ def _circumcentre(
 def _support(squares: np.ndarray, system: np.ndarray, trial: np.ndarray, best: np.ndarray) -> None:
     """Write the best weights. A critical simplex holds its circumcentre, except among ties."""
     size, greatest = len(best), -1.0
+    if size == 2:
+        best[0] = best[1] = 0.5
+        return
     if _circumcentre(squares, (1 << size) - 1, system, best):
         return
     for chosen in range(1, (1 << size) - 1):
@@ -65,7 +68,8 @@ def _support(squares: np.ndarray, system: np.ndarray, trial: np.ndarray, best: n
 @inner_kernel
 def _measure(points: np.ndarray, simplex: np.ndarray, unit: float, squares: np.ndarray) -> None:
     for i in range(len(simplex)):
-        for j in range(i + 1):
+        squares[i, i] = 0.0
+        for j in range(i):
             total = 0.0
             for axis in range(points.shape[1]):
                 total += ((points[simplex[i], axis] - points[simplex[j], axis]) / unit) ** 2
@@ -74,17 +78,17 @@ def _measure(points: np.ndarray, simplex: np.ndarray, unit: float, squares: np.n
 
 @kernel
 def ball_gradients(
-    points: np.ndarray, simplices: np.ndarray, radii: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For (M, K) simplices, whose last vertex may be −1: the supports, and the gradient in each.
+    points: np.ndarray,
+    simplices: np.ndarray,
+    radii: np.ndarray,
+    supports: np.ndarray,
+    gradients: np.ndarray,
+) -> None:
+    """For (M, K) simplices, whose last vertex may be −1, write the supports and their gradients.
 
     A vertex that does not support the ball gives its place to one that does.
     """
     count, most = simplices.shape
-    supports, gradients = (
-        np.empty((count, most), np.int64),
-        np.zeros((count, most, points.shape[1])),
-    )
     weights, trial = np.empty(most), np.empty(most)
     squares, system = np.empty((most, most)), np.empty((most, most))
     for row in range(count):
@@ -103,4 +107,3 @@ def ball_gradients(
             for i in range(size):
                 offset = points[simplex[i], axis] - origin - centre
                 gradients[row, i, axis] = weights[i] * offset / radii[row]
-    return supports, gradients

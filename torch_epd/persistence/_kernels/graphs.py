@@ -8,14 +8,35 @@ The forest itself is never walked. All that matters of it is the level at which 
 join, and a tree with random priorities holds that at logarithmic depth.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._core.compiling import inner_kernel, int64, kernel, step_kernel
-from .components import find, singletons
+from .components import find
 from .sorting import sort_by
 
 ORD0, REL1, EXT0, EXT1 = range(4)
-APART = np.iinfo(np.int64).max
+APART = np.iinfo(np.uint32).max
+
+
+class Scratch(NamedTuple):
+    """Room for the largest graph. An edge is listed under its higher end, and under its lower."""
+
+    ranked: np.ndarray  # The vertex of each rank.
+    heights: np.ndarray
+    below: np.ndarray  # Union-find, upwards
+    above: np.ndarray  # and downwards.
+    parents: np.ndarray  # The tree of levels.
+    levels: np.ndarray
+    first_under: np.ndarray  # (2, n), the heads of the two lists,
+    next_under: np.ndarray  # (2, E) their links,
+    other_end: np.ndarray  # and (2, E) where each edge leads.
+
+
+class Output(NamedTuple):
+    bars: np.ndarray  # (4, ·, 2)
+    written: np.ndarray  # (4,)
 
 
 @kernel
@@ -32,33 +53,15 @@ def group(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return order, starts[:-1]
 
 
-@kernel
-def _simple_edges(
-    ends: np.ndarray, listed: np.ndarray, ranks: np.ndarray, n: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and higher ranks of the edges, by rising higher rank, with no loop or repeat."""
-    lows, highs = np.empty(len(listed), np.int64), np.empty(len(listed), np.int64)
-    for index, edge in enumerate(listed):
-        a, b = ranks[ends[0, edge]], ranks[ends[1, edge]]
-        lows[index], highs[index] = min(a, b), max(a, b)
-    kept_lows, kept_highs = np.empty(len(listed), np.int64), np.empty(len(listed), np.int64)
-    last_joined, count = singletons(n), 0
-    for index in group(highs, n)[0]:
-        low, high = lows[index], highs[index]
-        if low != high and last_joined[low] != high:
-            last_joined[low], kept_lows[count], kept_highs[count] = high, low, high
-            count += 1
-    return kept_lows[:count], kept_highs[:count]
-
-
 @step_kernel
 def _climb(parents: np.ndarray, levels: np.ndarray, vertex: int, level: int) -> int:
     """The vertex of highest priority among those joined to this one at the level."""
-    while levels[vertex] <= level:
-        while levels[parents[vertex]] <= levels[vertex]:
-            parents[vertex] = parents[parents[vertex]]
-        vertex = int64(parents[vertex])
-    return vertex
+    node = np.uint32(vertex)
+    while levels[node] <= level:
+        while levels[parents[node]] <= levels[node]:
+            parents[node] = parents[parents[node]]
+        node = parents[node]
+    return int64(node)
 
 
 @step_kernel
@@ -77,45 +80,67 @@ def _displaced_level(parents: np.ndarray, levels: np.ndarray, a: int, b: int, le
         if _priority(a) < _priority(b):
             a, b = b, a
         # b hangs from a now, and the tie that b had passes to a.
-        former, former_level = int64(parents[b]), levels[b]
+        former, former_level = int64(parents[b]), int64(levels[b])
         parents[b], levels[b] = a, level
         b, level = former, former_level
     return level
 
 
-@kernel
-def _pair_ranks(lows: np.ndarray, highs: np.ndarray, n: int) -> np.ndarray:
-    """(kind, birth, death) rows."""
-    pairs, count = np.empty((n + len(lows) + n, 3), np.int64), 0
-    below, above = singletons(n), singletons(n)
-    for edge in range(len(lows)):
-        a, b = find(below, lows[edge]), find(below, highs[edge])
-        if a != b:
-            below[max(a, b)] = min(a, b)
-            count = _note(pairs, count, ORD0, max(a, b), highs[edge])
-    parents, levels = singletons(n), np.empty(n, np.int64)
-    for vertex in range(n):
-        levels[vertex] = APART
-    by_low = group(lows, n)[0]
-    for index in range(len(lows) - 1, -1, -1):
-        low, high = lows[by_low[index]], highs[by_low[index]]
-        a, b = find(above, low), find(above, high)
-        top = _displaced_level(parents, levels, low, high, high)
-        if a == b:
-            count = _note(pairs, count, EXT1, top, low)
-        else:
-            above[min(a, b)] = max(a, b)
-            count = _note(pairs, count, REL1, min(a, b), low)
-    for vertex in range(n):
-        if below[vertex] == vertex:
-            count = _note(pairs, count, EXT0, vertex, find(above, vertex))
-    return pairs[:count]
+@step_kernel
+def _list_under(work: Scratch, side: int, vertex: int, edge: int, other: int) -> None:
+    work.next_under[side, edge], work.other_end[side, edge] = work.first_under[side, vertex], other
+    work.first_under[side, vertex] = edge
 
 
 @step_kernel
-def _note(pairs: np.ndarray, count: int, kind: int, birth: int, death: int) -> int:
-    pairs[count, 0], pairs[count, 1], pairs[count, 2] = kind, birth, death
-    return count + 1
+def _note(out: Output, work: Scratch, kind: int, birth: int, death: int) -> None:
+    at = out.written[kind]
+    out.bars[kind, at, 0], out.bars[kind, at, 1] = work.ranked[birth], work.ranked[death]
+    out.written[kind] += work.heights[birth] != work.heights[death]
+
+
+@inner_kernel
+def _sweep_up(work: Scratch, n: int, out: Output) -> int:
+    """Notes `ord0`, lists each distinct edge under its lower end, and counts the cycles."""
+    cycles, last_joined = 0, work.levels
+    for high in range(n):
+        edge, root, work.below[high], last_joined[high] = (
+            work.first_under[0, high],
+            high,
+            high,
+            high,
+        )
+        while edge != APART:
+            low = int64(work.other_end[0, edge])
+            if last_joined[low] != high:
+                last_joined[low], other = high, find(work.below, low)
+                _list_under(work, 1, low, edge, high)
+                cycles += other == root
+                work.below[max(root, other)] = min(root, other)
+                if other != root and root != high:
+                    _note(out, work, ORD0, max(root, other), high)
+                root = min(root, other)
+            edge = work.next_under[0, edge]
+    return cycles
+
+
+@inner_kernel
+def _sweep_down(work: Scratch, n: int, cycles: int, out: Output) -> None:
+    """Notes `rel1` and `ext1`. The tree of levels is kept only while cycles are left."""
+    for low in range(n - 1, -1, -1):
+        edge, root = work.first_under[1, low], low
+        work.above[low], work.parents[low], work.levels[low] = low, low, APART
+        while edge != APART:
+            high = int64(work.other_end[1, edge])
+            other = find(work.above, high)
+            work.above[min(root, other)] = max(root, other)
+            top = _displaced_level(work.parents, work.levels, low, high, high) if cycles else APART
+            if other == root:
+                _note(out, work, EXT1, top, low)
+                cycles -= 1
+            elif root != low:
+                _note(out, work, REL1, min(root, other), low)
+            edge, root = work.next_under[1, edge], max(root, other)
 
 
 @kernel
@@ -127,31 +152,35 @@ def sweep_graphs(
     ranks: np.ndarray,
     stop: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each of the four kinds, each graph's number of bars and their (birth, death) vertices.
+    """For each of the four kinds, the bars before each graph, and their (birth, death) vertices.
 
     `vertices` and `edges` are as `group` gives them. `ranks` is scratch space for all vertices.
     """
     (members, firsts), (listed, starts) = vertices, edges
-    room = max(firsts[-1] - firsts[0], starts[-1] - starts[0])
-    counts, bars = np.zeros((4, len(firsts) - 1), np.int64), np.empty((4, room, 2), np.int64)
-    written = np.zeros(4, np.int64)
+    most, most_edges = firsts[-1] - firsts[0], starts[-1] - starts[0]  # Unwritten pages are free.
+    rows, links = np.empty((7, most), np.uint32), np.empty((4, most_edges), np.uint32)
+    work = Scratch(
+        rows[0], np.empty(most), rows[1], rows[2], rows[3], rows[4], rows[5:], links[:2], links[2:]
+    )
+    out = Output(np.empty((4, max(most, most_edges) + 1, 2), np.int64), np.zeros(4, np.int64))
+    totals = np.zeros((4, len(firsts)), np.int64)
     for b in range(len(firsts) - 1):
         n = firsts[b + 1] - firsts[b]
-        levels, ranked = np.empty(n), np.empty(n, np.uint32)
+        for i, vertex in enumerate(members[firsts[b] : firsts[b + 1]]):
+            work.ranked[i], work.heights[i] = vertex, values[vertex]
+            work.first_under[0, i] = work.first_under[1, i] = APART
+        sort_by(work.heights[:n], work.ranked[:n])
         for i in range(n):
-            ranked[i], levels[i] = members[firsts[b] + i], values[members[firsts[b] + i]]
-        sort_by(levels, ranked)
+            ranks[work.ranked[i]] = i
+        for i, edge in enumerate(listed[starts[b] : starts[b + 1]]):
+            one, other = ranks[ends[0, edge]], ranks[ends[1, edge]]
+            _list_under(work, 0, max(one, other), i, min(one, other))
+        _sweep_down(work, n, _sweep_up(work, n, out), out)
         for i in range(n):
-            ranks[ranked[i]] = i
-        lows, highs = _simple_edges(ends, listed[starts[b] : starts[b + 1]], ranks, n)
-        pairs = _pair_ranks(lows, highs, n)
-        for index in range(len(pairs)):
-            kind, birth, death = pairs[index, 0], pairs[index, 1], pairs[index, 2]
-            if levels[birth] != levels[death]:
-                bars[kind, written[kind], 0] = ranked[birth]
-                bars[kind, written[kind], 1] = ranked[death]
-                written[kind] += 1
-                counts[kind, b] += 1
+            if work.below[i] == i:
+                _note(out, work, EXT0, i, find(work.above, i))
+        for kind in range(4):
+            totals[kind, b + 1] = out.written[kind]
         if stop[0]:
             break
-    return counts, bars
+    return totals, out.bars
