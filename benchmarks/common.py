@@ -96,3 +96,9 @@ def tori(n: int, points: int, quick: bool) -> epd.DiagramBatch:
 def arrays(batch: epd.DiagramBatch) -> list[np.ndarray]:
     """The finite bars, in float64."""
     return [d[d.isfinite().all(1)].double().numpy() for d in batch.unbind()]
+
+
+def noise(*shape: int) -> torch.Tensor:
+    """float64 points with births from gamma(4, 0.25), and lifetimes of exponential mean 0.15."""
+    births = torch.distributions.Gamma(4.0, 4.0).sample(shape).double()
+    return torch.stack([births, births + torch.empty_like(births).exponential_(1 / 0.15)], -1)

@@ -33,6 +33,15 @@ GROWTH = {
     "Rips in degree 0, n points": ("epd.rips_diagrams(torch.rand({n}, 3), 0)", 5000),
     "Rips in degree 1, n points": ("epd.rips_diagrams(torch.rand({n}, 3))", 500),
     "An image of n pixels": ("epd.cubical_diagrams(torch.rand({n} // 20, 20), (0, 1))", 10**6),
+    "`ot_distance`, n noise points a side": (
+        "import common; epd.ot_distance(*common.noise(2, {n}))",
+        10**4,
+    ),
+    "`ot_distance`, an EPD of n points against 16": (
+        "import common; d = common.noise(10, {n} // 10); "
+        "epd.ot_distance(epd.empirical_epd(d), epd.EPDQuantizer(16).fit(d[0], refine=2).measure())",
+        10**6,
+    ),
     "A graph of n vertices": (
         "epd.graph_diagrams(torch.rand({n}), torch.randint({n}, (2, 2 * {n})))",
         10**5,
@@ -43,7 +52,13 @@ GROWTH = {
 def run(code: str, **environment: str) -> list[float]:
     """Seconds to import, seconds to run, and the peak in MB."""
     command = [sys.executable, "-c", PROGRAM.format(code=code)]
-    result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    result = subprocess.run(
+        command,
+        cwd=Path(__file__).parent,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
     if result.returncode:
         raise SystemExit(result.stderr)
     return [float(word) for word in result.stdout.splitlines()[-1].split()]

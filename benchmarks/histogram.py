@@ -26,6 +26,7 @@ def main() -> None:
         "ours, torch path": on_torch_path(lambda: hard(diagrams)),
         "`torch.histogramdd`": lambda: torch.histogramdd(points, [50, 50], range=[0, 4, 0, 4]),
         "NumPy": lambda: np.histogram2d(*points.numpy().T, 50, bounds),
+        "reading the points": lambda: diagrams.points.numpy().max(),
     }
     report(f'`"hard"`, {len(points):,} points', runners, ["`torch.histogramdd`", "NumPy"], quick)
 

@@ -67,6 +67,30 @@ def quality(diagrams: epd.DiagramBatch, k: int, p: float) -> list[float]:
     return ratios
 
 
+def missed_by_seeds(quick: bool) -> None:
+    """At p = inf, the defaults' distortion over that of seeds from all the data."""
+    clouds, labels = epd.datasets.orbit_clouds(
+        4 if quick else 100, points=100 if quick else 1000, seed=0
+    )
+    diagrams = epd.cech_diagrams(clouds)
+    header("500 orbit diagrams, k = 16, p = inf", "distortion over that of seeding on all")
+    for name, order in (
+        ("classes in turn", torch.arange(len(labels))),
+        ("sorted by class", labels.argsort(stable=True)),
+    ):
+        data = diagrams[order]
+        seeded = epd.EPDQuantizer(16, math.inf)
+        seeded(data)
+        whole, ours = (epd.EPDQuantizer(16, math.inf, init=x) for x in (seeded.codebook, "spread"))
+        row(
+            name,
+            float(
+                ours.fit(data).distortion(data)
+                / whole.fit(data, batch_size=len(data)).distortion(data)
+            ),
+        )
+
+
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
     diagrams = tori(1000, 2000, quick)
@@ -81,6 +105,7 @@ def main() -> None:
     for k, p in ((2, 2.0), (5, 2.0), (16, 2.0), (16, math.inf)):
         ratios = quality(diagrams, k, p)
         row(k, p, ratios[0], float(np.median(ratios)), max(ratios))
+    missed_by_seeds(quick)
 
 
 if __name__ == "__main__":

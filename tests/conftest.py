@@ -4,6 +4,7 @@ import hypothesis
 import pytest
 import torch
 
+from benchmarks import second_device
 from torch_epd._core import chunks, paths, progress
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -18,9 +19,53 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+DEVICES = [
+    "cpu",
+    *["second", "narrow"] * second_device.AVAILABLE,
+    *["cuda"] * torch.cuda.is_available(),
+]
+
+
+def pytest_generate_tests(metafunc):
+    """The simulated device comes with float64 and, as "narrow", without it."""
+    if "device" in metafunc.fixturenames:
+        marks = {mark.name for mark in metafunc.definition.iter_markers()}
+        unfit = (
+            {"second", "narrow"}
+            if "real_device" in marks
+            else {"narrow"}
+            if "float64" in marks
+            else set()
+        )
+        metafunc.parametrize("device", [x for x in DEVICES if x not in unfit], indirect=True)
+
+
+@pytest.fixture
 def device(request):
-    return torch.device(request.param)
+    if request.param in ("cpu", "cuda"):
+        yield torch.device(request.param)
+    else:
+        with second_device.SecondDevice(float64=request.param == "second"):
+            yield second_device.DEVICE
+
+
+@pytest.fixture
+def counts():
+    """The simulated device, for a test that is about it."""
+    if not second_device.AVAILABLE:
+        pytest.skip("this torch has no devices written in Python")
+    with second_device.SecondDevice() as mode:
+        yield mode
+
+
+def pytest_collection_modifyitems(items):
+    """Only the CPU has two paths."""
+
+    def is_repeat(item):
+        chosen = item.callspec.params if hasattr(item, "callspec") else {}
+        return chosen.get("path") == "torch" and chosen.get("device", "cpu") != "cpu"
+
+    items[:] = [item for item in items if not is_repeat(item)]
 
 
 @pytest.fixture(params=["compiled", "torch"])

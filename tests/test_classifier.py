@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV
+from sklearn.base import clone, is_classifier
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import torch_epd as epd
 from tests import reference
@@ -44,3 +45,14 @@ def test_bad_use():
         model.fit([[], []], [0])
     with pytest.raises(ValueError, match="'kk'"):
         model.set_params(kk=1)
+
+
+def test_follows_scikit_learns_conventions():
+    assert is_classifier(epd.NearestEPDClassifier())
+    with pytest.raises(NotFittedError):
+        epd.NearestEPDClassifier().predict([])
+    # Only stratified folds leave both classes in the training part.
+    scores = cross_val_score(
+        epd.NearestEPDClassifier(1), [[(0, 4)]] * 2 + [[(5, 20)]] * 2, [0, 0, 1, 1], cv=2
+    )
+    assert scores.tolist() == [1, 1]

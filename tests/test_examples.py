@@ -10,7 +10,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
 import torch_epd as epd
-from tests.processes import ROOT, torchrun
+from tests.processes import ROOT, python, torchrun
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
@@ -141,14 +141,27 @@ def test_a_wrong_key_is_named(old, new, message, run, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("name", "rows"),
     [
-        ("quantization", 8),
+        ("quantization", 11),
         ("transport", 9),
         ("histogram", 3),
         ("layers", 12),
         ("footprint", 2),
         ("persistence", 13),
+        ("large_transport", 13),
     ],
 )
 def test_benchmarks_run(name, rows, run):
     text = run(f"benchmarks/{name}.py", "--quick")
     assert len(re.findall(r"^\| (?!---)", text, re.MULTILINE)) == rows + 1
+
+
+def test_device_counts(counts):
+    # In a process of its own, as a device can be registered only once.
+    assert (
+        len(
+            re.findall(
+                r"^\| (?!---)", python("benchmarks/device_counts.py", "--quick"), re.MULTILINE
+            )
+        )
+        == 12
+    )

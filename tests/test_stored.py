@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 
 import torch_epd as epd
 from tests import surface
@@ -129,3 +130,17 @@ def test_a_distributed_checkpoint_that_was_joined(folder):
     quantizer = epd.EPDQuantizer(2)
     quantizer.load_state_dict(torch.load(folder / "joined_shards.pt", weights_only=True))
     assert quantizer.measure().unbind()[0].tolist() == [[1, 3]]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_distributed_checkpoint_of_format_1_needs_no_tally(tmp_path):
+    writer = dcp.FileSystemWriter(tmp_path, per_thread_copy_ahead=0)  # It would want streams.
+    dcp.save(torch.load(FORMAT_1 / "joined_shards.pt", weights_only=True), storage_writer=writer)
+    quantizer = epd.EPDQuantizer(2)
+    state = quantizer.state_dict()
+    dcp.load(state, checkpoint_id=tmp_path, planner=dcp.DefaultLoadPlanner(allow_partial_load=True))
+    quantizer.load_state_dict(state)
+    assert (quantizer.measure().unbind()[0].tolist(), quantizer.masses.tolist()) == (
+        [[1, 3]],
+        [1, 0],
+    )

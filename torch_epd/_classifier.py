@@ -1,6 +1,7 @@
 """The classifier of the paper's last appendix."""
 
 import inspect
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from .transport import pairwise_ot
 class NearestEPDClassifier:
     """Sum up each class by a quantized EPD, and predict the class that is nearest in OT_p.
 
-    It follows scikit-learn's estimator protocol without needing scikit-learn. The arguments are
+    It follows scikit-learn's estimator protocol. The arguments are
     those of `EPDQuantizer` and its `fit`; `diagonal=False` gives the paper's W_2 classifier.
 
     Attributes:
@@ -28,6 +29,8 @@ class NearestEPDClassifier:
     >>> model.predict([[(0, 3)], [(3, 7), (5, 9)]]).tolist()
     ['one', 'two']
     """
+
+    _estimator_type = "classifier"  # What scikit-learn read before 1.6 brought tags.
 
     def __init__(
         self,
@@ -83,9 +86,9 @@ class NearestEPDClassifier:
         array([1])
         """
         if not hasattr(self, "classes_"):
-            raise RuntimeError("the classifier is not fitted: call fit(diagrams, labels) first")
+            raise _not_fitted_error()("the classifier is not fitted: call fit(diagrams, labels)")
         batch = as_batch(diagrams).detach()
-        distances = pairwise_ot(batch, self.measures_.to(batch.device), self.p)
+        distances = pairwise_ot(batch, as_batch(self.measures_, device=batch.device), self.p)
         return self.classes_[distances.argmin(1).numpy(force=True)]
 
     def score(self, diagrams: Any, labels: Any) -> float:
@@ -117,6 +120,17 @@ class NearestEPDClassifier:
         from sklearn.utils import ClassifierTags, Tags, TargetTags
 
         return Tags("classifier", TargetTags(required=True), classifier_tags=ClassifierTags())
+
+
+@cache
+def _not_fitted_error() -> type[Exception]:
+    """scikit-learn's own, which is slow to import, and a `RuntimeError` too."""
+    from sklearn.exceptions import NotFittedError
+
+    def reduce(error: Exception) -> tuple[Any, ...]:
+        return NotFittedError, error.args  # So that it can come back from a worker process.
+
+    return type("NotFittedError", (NotFittedError, RuntimeError), {"__reduce__": reduce})
 
 
 def _as_labels(labels: Any, count: int) -> np.ndarray:

@@ -8,12 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
 from . import plot
-from ._core import Ranks, checks
+from ._core import Ranks, checks, in_backward
 from .batch import DiagramBatch, map_tensors, without_faults
 from .forms import as_batch
-from .quantization import CodebookOptimizer, EPDQuantizer, Summary
+from .quantization import Codebook, CodebookOptimizer, EPDQuantizer, Summary
 from .transport import ot_distance
 
 __all__ = ["CodebookStep", "EPDMonitor"]
@@ -29,6 +30,8 @@ class CodebookStep:
         lr: As for `CodebookOptimizer`.
         split: As for `CodebookOptimizer`.
         reseed_after: As for `CodebookOptimizer`.
+        horizon: As for `CodebookOptimizer`.
+        start: As for `CodebookOptimizer`.
 
     Attributes:
         optimizers: The `CodebookOptimizer` of each quantizer, by its name in the model.
@@ -50,9 +53,13 @@ class CodebookStep:
         *,
         split: bool = False,
         reseed_after: int | None = None,
+        horizon: float | None = None,
+        start: float = 0,
     ) -> None:
         self.optimizers = {
-            name: CodebookOptimizer(module, lr, split=split, reseed_after=reseed_after)
+            name: CodebookOptimizer(
+                module, lr, split=split, reseed_after=reseed_after, horizon=horizon, start=start
+            )
             for name, module in model.named_modules()
             if isinstance(module, EPDQuantizer) and not module.codebook.requires_grad
         }
@@ -83,6 +90,20 @@ class CodebookStep:
             optimizer.load_state_dict(state)
 
 
+class _Tap:
+    """A monitor's forward hook. In a copy or a pickle of the layer, it does nothing."""
+
+    def __init__(self, monitor: "EPDMonitor | None") -> None:
+        self._monitor = monitor
+
+    def __call__(self, *arguments: Any) -> None:
+        if self._monitor is not None:
+            self._monitor._record(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Tap, (None,)
+
+
 class EPDMonitor:
     """Watch the EPD of the diagrams that pass through a layer in training mode.
 
@@ -107,6 +128,9 @@ class EPDMonitor:
     >>> monitor.on_epoch_end()
     {'epd/distortion': 1.0, 'epd/empty_cells': 0.0, 'epd/mass/0': 1.0}
     """
+
+    _layer: nn.Module | None
+    _hook: RemovableHandle
 
     def __init__(
         self,
@@ -133,7 +157,7 @@ class EPDMonitor:
         self._previous: DiagramBatch | None = None
         self._latest: DiagramBatch | None = None
         self._waiting: list[DiagramBatch] = []
-        self._hook = layer.register_forward_hook(self._record, with_kwargs=True)
+        self._attach(layer)
 
     def on_batch_end(self) -> None:
         """Add the diagrams seen since the last call to the epoch's sums, and let go of them."""
@@ -159,8 +183,10 @@ class EPDMonitor:
                 scalars["drift"] = float(ot_distance(self._previous, measure, self._quantizer.p))
             self._previous = measure
         scalars = {f"{self._name}/{key}": value for key, value in scalars.items()}
-        if scalars and ranks.rank == 0:
-            self._log(scalars)
+        # On every rank, as the centroids may be sharded.
+        picture = Codebook.of(self._quantizer).frozen() if scalars else None
+        if picture is not None and ranks.rank == 0:
+            self._log(scalars, picture)
         self._epoch += 1
         return scalars
 
@@ -187,25 +213,39 @@ class EPDMonitor:
     def close(self) -> None:
         """Take the monitor off its layer."""
         self._hook.remove()
+        self._layer = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy watches the copy of the layer. In format 1, the layer's own hook sees to that.
+        return vars(self) | ({"_hook": None} if getattr(self, "_layer", None) is not None else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if state["_hook"] is None:
+            self._attach(state["_layer"])
+
+    def _attach(self, layer: nn.Module) -> None:
+        self._layer = layer
+        self._hook = layer.register_forward_hook(_Tap(self), with_kwargs=True)
 
     def _record(
         self, layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], output: Any
     ) -> None:
-        if not layer.training:
+        if not layer.training or in_backward():
             return
         inputs = (output,) if self._watch == "output" else (*args, *kwargs.values())
         masks = [x for x in inputs[1:2] if isinstance(x, Tensor) and x.dtype == torch.bool]
         batch = as_batch(inputs[0], *masks).detach()
         self._waiting.append(map_tensors(batch, Tensor.clone))
 
-    def _log(self, scalars: dict[str, float]) -> None:
+    def _log(self, scalars: dict[str, float], picture: EPDQuantizer) -> None:
         if self._log_scalar:
             for key, value in scalars.items():
                 self._log_scalar(key, value, self._epoch)
-        if self._log_figure and self._quantizer.seeded.any():
+        if self._log_figure and picture.seeded.any():
             from matplotlib.figure import Figure
 
             figure = Figure((5, 5), layout="constrained")
             sound = None if self._latest is None else without_faults(self._latest)[0]
-            plot.codebook(self._quantizer, sound, ax=figure.subplots())
+            plot.codebook(picture, sound, ax=figure.subplots())
             self._log_figure(f"{self._name}/codebook", figure, self._epoch)

@@ -1,5 +1,6 @@
 """The callbacks of `torch_epd.callbacks` for Lightning. Their state goes in its checkpoints."""
 
+import weakref
 from typing import Any
 
 from . import callbacks
@@ -19,6 +20,8 @@ __all__ = ["CodebookStep", "EPDMonitor"]
 class _Wrapper(Callback):
     """Holds a plain callback while a fit runs, and only its state in between."""
 
+    _trained: "weakref.ref[LightningModule] | None" = None  # The model that the state is of.
+
     def __init__(self, layer: str) -> None:
         self._layer = layer
         self._inner: Any = None
@@ -36,8 +39,11 @@ class _Wrapper(Callback):
             layer = pl_module.get_submodule(self._layer)
         except AttributeError as error:
             raise ValueError(f"the model has no layer named {self._layer!r}: {error}") from None
+        if self._trained is not None and self._trained() is not pl_module:
+            self._saved = {}
         self._inner = self._build(trainer, layer)
         self.load_state_dict(self._saved)
+        self._trained = weakref.ref(pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._release()
@@ -47,6 +53,9 @@ class _Wrapper(Callback):
     ) -> None:
         self._release()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_trained": None}
+
     def _release(self) -> None:
         self._saved, self._inner = self.state_dict(), None
 
@@ -54,7 +63,7 @@ class _Wrapper(Callback):
         return self._saved if self._inner is None else self._inner.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._saved = state_dict
+        self._saved, self._trained = state_dict, None if self._inner is None else self._trained
         if state_dict and self._inner is not None:
             self._inner.load_state_dict(state_dict)
 
@@ -67,11 +76,16 @@ class CodebookStep(_Wrapper):
         lr: As for `CodebookOptimizer`.
         split: As for `CodebookOptimizer`.
         reseed_after: As for `CodebookOptimizer`.
+        horizon: As for `CodebookOptimizer`.
+        start: As for `CodebookOptimizer`.
 
     >>> from torch_epd.lightning import CodebookStep
     >>> CodebookStep("quantizer", reseed_after=20).state_key
     'torch_epd.CodebookStep(quantizer)'
     """
+
+    _horizon: float | None = None  # For pickles of format 1, which have neither.
+    _start: float = 0
 
     def __init__(
         self,
@@ -80,13 +94,21 @@ class CodebookStep(_Wrapper):
         *,
         split: bool = False,
         reseed_after: int | None = None,
+        horizon: float | None = None,
+        start: float = 0,
     ) -> None:
         super().__init__(layer)
         self._lr, self._split, self._reseed_after = lr, split, reseed_after
+        self._horizon, self._start = horizon, start
 
     def _build(self, trainer: Trainer, layer: Any) -> callbacks.CodebookStep:
         return callbacks.CodebookStep(
-            layer, self._lr, split=self._split, reseed_after=self._reseed_after
+            layer,
+            self._lr,
+            split=self._split,
+            reseed_after=self._reseed_after,
+            horizon=self._horizon,
+            start=self._start,
         )
 
     def on_train_batch_end(
@@ -105,7 +127,8 @@ class EPDMonitor(_Wrapper):
         layer: The dotted name of the layer to watch.
         k: The size of the monitor's own codebook, if the layer is no quantizer.
         watch: Whether the diagrams are the layer's `"input"` or its `"output"`.
-        name: The prefix of what is logged.
+        name: The prefix of what is logged. If an earlier monitor has it, the layer and `watch`
+            are added.
 
     >>> from torch_epd.lightning import EPDMonitor
     >>> EPDMonitor("quantizer").state_key
@@ -115,6 +138,21 @@ class EPDMonitor(_Wrapper):
     def __init__(self, layer: str, *, k: int = 8, watch: str = "input", name: str = "epd") -> None:
         super().__init__(layer)
         self._k, self._watch, self._name = k, watch, name
+
+    @property
+    def state_key(self) -> str:
+        plain = (self._watch, self._name) == ("input", "epd")
+        return super().state_key + ("" if plain else f"[{self._watch}, {self._name}]")
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # Format 1 gave every monitor of a layer the plain key.
+        states, plain = checkpoint.get("callbacks", {}), super().state_key
+        first = next(x for x in _monitors(trainer) if x._layer == self._layer)
+        claimed = any(x.state_key == plain for x in _monitors(trainer))
+        if self.state_key not in states and plain in states and self is first and not claimed:
+            self.load_state_dict(states[plain])
 
     def _build(self, trainer: Trainer, layer: Any) -> callbacks.EPDMonitor:
         loggers: list[Any] = [logger for logger in trainer.loggers if _takes_pictures(logger)]
@@ -126,11 +164,12 @@ class EPDMonitor(_Wrapper):
                 else:
                     logger.experiment.add_figure(name, figure, trainer.global_step)
 
+        first = next(x for x in _monitors(trainer) if x._name == self._name)
         return callbacks.EPDMonitor(
             layer,
             k=self._k,
             watch=self._watch,
-            name=self._name,
+            name=self._name if self is first else f"{self._name}/{self._layer}/{self._watch}",
             log_figure=log_figure if loggers else None,
         )
 
@@ -146,6 +185,10 @@ class EPDMonitor(_Wrapper):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         pl_module.log_dict(self._inner.on_epoch_end(), sync_dist=True)
+
+
+def _monitors(trainer: Any) -> list[EPDMonitor]:
+    return [callback for callback in trainer.callbacks if isinstance(callback, EPDMonitor)]
 
 
 def _takes_pictures(logger: Any) -> bool:

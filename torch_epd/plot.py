@@ -50,7 +50,7 @@ def codebook(quantizer: EPDQuantizer, diagrams: Any = None, *, ax: "Axes | None"
     """
     measure = quantizer.measure()
     centroids = to_numpy(measure.points[measure.mask].cpu().double())
-    masses = quantizer.masses[measure.mask[0]].tolist()
+    masses = support(measure).masses[measure.mask].tolist()
     ax, points = _axes(ax), _sample([] if diagrams is None else diagrams)
     reach = 4 * _frame(ax, np.concatenate([points, centroids]))
     for j, centroid in enumerate(centroids):

@@ -18,6 +18,7 @@ def test_the_empirical_epd_is_the_mean_measure(device):
 
 
 @pytest.mark.parametrize(("p", "expected"), [(1, 10 / math.sqrt(2)), (2, 14), (INF, math.sqrt(8))])
+@pytest.mark.float64
 def test_total_persistence(p, expected, device):
     points = torch.tensor([[(0, 2), (5, 1), (0, INF), (0, 9)]], device=device)
     batch = epd.DiagramBatch(points, weights=[[3, 1, 1, 0]])

@@ -35,6 +35,7 @@ def test_hard_equals_numpy_on_and_beside_every_edge(path, dtype, height, width, 
 
 @pytest.mark.parametrize("axes", ["birth-death", "birth-persistence"])
 @pytest.mark.parametrize("power", [0, 1, 1.5])
+@pytest.mark.float64
 def test_hard_with_weights_axes_and_reductions(axes, power, path, device, monkeypatch):
     monkeypatch.setattr(_binning, "JOB_SLOTS", 20)
     diagrams = random_diagrams(7)
@@ -66,6 +67,7 @@ def test_linear_is_a_tent_that_keeps_the_mass_in_range(device):
 
 
 @pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.float64
 def test_gaussian_equals_persim(power, path, small_chunks, device):
     diagrams = random_diagrams(3)
     imager = persim.PersistenceImager(

@@ -31,6 +31,7 @@ def test_ties_equal_gudhis_alpha_complex_and_have_gradients_of_a_ball(clouds):
 
 @pytest.mark.parametrize("sides", [7, 100, 101])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.float64
 def test_a_polygon_has_one_loop_whose_gradient_points_outwards(sides, dtype, device):
     points = polygon(sides, dtype).to(device).requires_grad_()
     batch = epd.cech_diagrams(points)

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import torch_epd as epd
 from tests.persistence import oracles
 from tests.reference import INF
-from torch_epd.persistence._kernels.sorting import sort_by
+from torch_epd._core.compiling import sort_by
 
 ordered = partial(oracles.ordered, shortest=1e-6)
 
@@ -53,6 +53,7 @@ def total(source, data):
 
 @pytest.mark.parametrize("dim", [0, 1, 2])
 @pytest.mark.parametrize("grad", [False, True])
+@pytest.mark.float64
 def test_cech_values_are_roots_of_alpha_values(dim, grad, device):
     inputs = [torch.tensor(cloud, device=device, requires_grad=grad) for cloud in clouds()]
     for found, cloud in zip(epd.cech_diagrams(inputs, dim).unbind(), clouds(), strict=True):
@@ -74,6 +75,7 @@ def test_rips_equals_ripser(dim, limit):
 
 
 @pytest.mark.parametrize("dim", [0, 1, 2])
+@pytest.mark.float64
 def test_cubical_equals_gudhi(dim, device):
     rng = np.random.default_rng(0)
     images = [
@@ -111,6 +113,7 @@ def test_cubical_equals_gudhi(dim, device):
         *[(of_a_graph, (12,), kind) for kind in range(4)],
     ],
 )
+@pytest.mark.float64
 def test_gradients_match_finite_differences(function, shape, dim, device):
     def summary(data):
         bars = torch.cat(function(data, dim).unbind())
@@ -118,7 +121,9 @@ def test_gradients_match_finite_differences(function, shape, dim, device):
         return (torch.where(bars.isinf(), 0, bars) ** 2).sum(0)
 
     data = torch.rand(shape, dtype=torch.float64, device=device, requires_grad=True)
-    assert torch.autograd.gradcheck(summary, data, eps=1e-7, fast_mode=data.numel() > 100)
+    assert torch.autograd.gradcheck(
+        summary, data, eps=1e-7, fast_mode=data.numel() > 100 or not data.is_cpu
+    )
 
 
 @pytest.mark.parametrize("function", [epd.cech_diagrams, epd.rips_diagrams])

@@ -13,7 +13,7 @@ from tests import reference
 from tests.reference import INF, lattice_points, random_diagrams, weighted
 from torch_epd._core import paths, threads
 from torch_epd.forms import _source
-from torch_epd.quantization import _cells, _lloyd
+from torch_epd.quantization import _compiled_cells, _farthest, _lloyd
 
 START = np.array([[0.5, 2.0], [1.5, 2.5], [2.0, 4.5], [2.8, 3.4], [40.0, 90.0]])
 
@@ -25,6 +25,7 @@ def codebook(quantizer):
 @pytest.mark.parametrize("p", [1.5, 2, 3, INF])
 @pytest.mark.parametrize("split", [False, True])
 @pytest.mark.parametrize(("diagonal", "with_weights"), [(True, False), (False, True)])
+@pytest.mark.float64
 def test_fit_and_optimizer_are_algorithm_1(p, split, diagonal, with_weights, path, device):
     diagrams = random_diagrams(16, most=15)
     diagrams[3] = np.empty((0, 2))
@@ -76,6 +77,7 @@ def test_p_centres_on_repeated_collinear_and_single_points(p, path, rows):
         ([(0, 1), (0, 2), (0, 9)], [1, 1, 1], 1e5, (0, 5)),
     ],
 )
+@pytest.mark.float64
 def test_p_centres_in_closed_form(points, masses, p, expected, path, device):
     assert_allclose(
         centre(np.array(points, float), np.array(masses, float), p, device), expected, atol=1e-10
@@ -99,7 +101,7 @@ def test_refinement_is_lloyd_and_masses_are_exact(p, path):
 @pytest.mark.parametrize("diagonal", [True, False])
 def test_the_two_paths_agree_from_seeding_on(p, diagonal, monkeypatch, small_chunks):
     diagrams = random_diagrams(12)
-    monkeypatch.setattr(_cells, "SEGMENT_SLOTS", 7)
+    monkeypatch.setattr(_compiled_cells, "SEGMENT_SLOTS", 7)
     monkeypatch.setattr(threads, "JOB_WORK", 100)
 
     def run():
@@ -196,3 +198,24 @@ def test_defaults_beat_the_papers_recipe_on_the_torus():
         for seed in range(3):
             ours = epd.EPDQuantizer(k, p, seed=seed).fit(diagrams)
             assert ours.distortion(diagrams) <= most * recipe.distortion(diagrams)
+
+
+@pytest.mark.parametrize("candidates", [3, 1 << 14])
+@pytest.mark.parametrize("stream", [False, True])
+def test_at_p_inf_refinement_reaches_what_the_seeds_missed(candidates, stream, monkeypatch, path):
+    monkeypatch.setattr(_farthest, "CANDIDATES", candidates)
+    # Sorted by class, and the later classes lie in the diagonal's cell of the first one's codebook.
+    classes = [[d + 40 * label for d in random_diagrams(12, label)] for label in range(3)]
+    diagrams = [diagram for members in classes for diagram in members]
+    points = np.concatenate(diagrams)
+    gaps, seeds = (points[:, 1] - points[:, 0]) / 2**0.5, []
+    for _ in range(12):
+        seeds.append(points[gaps.argmax()])
+        gaps = np.minimum(gaps, np.linalg.norm(points - seeds[-1], axis=1))
+
+    def distortion(**options):
+        data = DataLoader(diagrams, 5, collate_fn=epd.collate) if stream else diagrams
+        quantizer = epd.EPDQuantizer(12, INF, seed=0, dtype=torch.float64).fit(data, **options)
+        return reference.distortion(diagrams, codebook(quantizer), INF)
+
+    assert distortion() <= gaps.max() < distortion(refine=0) / 1.3

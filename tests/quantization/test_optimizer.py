@@ -142,7 +142,7 @@ def test_the_optimizer_follows_a_cast_or_replaced_codebook():
 def test_bad_arguments():
     with pytest.raises(TypeError, match="EPDQuantizer"):
         epd.CodebookOptimizer(epd.EPDQuantizer(1).parameters())
-    for options in ({"lr": -1}, {"reseed_after": 0}):
+    for options in ({"lr": -1}, {"reseed_after": 0}, {"horizon": 0.5}, {"start": -1}):
         with pytest.raises(ValueError, match=next(iter(options))):
             pair(1, optimizer=options)
     other = pair(2)
@@ -169,3 +169,22 @@ def test_a_step_sees_state_that_was_broadcast_into_the_module():
     optimizer.observe([(0, 4), (20, 90)])
     optimizer.step()
     assert quantizer.codebook.tolist() == [[0, 4]]
+
+
+@pytest.mark.parametrize(("horizon", "start"), [(3, 0), (None, 4), (6, 4), (2.5, 9), (1, 0)])
+def test_horizon_and_start_set_the_step_size(horizon, start, device):
+    quantizer = epd.EPDQuantizer(1, diagonal=False, device=device).fit([(0, 5), (0, 5)])
+    optimizer, death, mass = (
+        epd.CodebookOptimizer(quantizer, 0.5, horizon=horizon, start=start),
+        5,
+        2,
+    )
+    for t, count in enumerate([1, 3, 2, 5, 1, 4]):
+        step(quantizer, optimizer, [[(0, 6 + t)] * count] * 2)
+        size = 1 / min(start + t + 1, horizon or INF)
+        death, mass = death + 0.5 * size * (6 + t - death), mass + size * (count - mass)
+        assert quantizer.codebook.tolist() == [[0, pytest.approx(death)]]
+        assert quantizer.masses.item() == pytest.approx(mass)
+        if t == 2:
+            new = epd.EPDQuantizer(1, diagonal=False, device=device)
+            quantizer, optimizer = resume((quantizer, optimizer), (new, epd.CodebookOptimizer(new)))

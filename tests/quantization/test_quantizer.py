@@ -29,11 +29,12 @@ def test_cells_and_ties_follow_definition_1(path, diagram, centroids, diagonal):
 def test_cells_are_right_far_from_the_origin_and_under_autocast(path, device):
     centroids = torch.tensor([[0.0, 8.0], [1.0, 8.0]], device=device) + 1e6
     points = torch.tensor([[0.25, 8.0], [0.75, 8.0], [0, INF], [-INF, INF]], device=device) + 1e6
-    with torch.autocast(device.type, torch.bfloat16):
+    with torch.autocast("cuda" if device.type == "cuda" else "cpu", torch.bfloat16):
         assert epd.EPDQuantizer(2, init=centroids).assign(points).tolist() == [[0, 1, -1, -1]]
 
 
 @pytest.mark.parametrize("kernel", SMOOTH)
+@pytest.mark.float64
 def test_smooth_kernels_follow_their_formulas(kernel, path, small_chunks, device):
     diagrams = random_diagrams(3, most=900)
     weights = [np.linspace(0.5, 2, len(diagram)) for diagram in diagrams]
@@ -122,6 +123,7 @@ def test_hard_features_pass_gradients_to_weights_and_warn_once_about_points():
 
 
 @pytest.mark.parametrize("p", [1, 2, 7, INF])
+@pytest.mark.float64
 def test_distortion(p, path, device):
     diagrams = random_diagrams(300, most=9)
     quantizer = epd.EPDQuantizer(3, init=CODEBOOK, device=device)
@@ -129,7 +131,9 @@ def test_distortion(p, path, device):
     assert quantizer.distortion(epd.as_batch(diagrams, device=device), p).item() == expected
     assert quantizer.distortion(iter(diagrams), p).item() == expected
     points = torch.tensor(diagrams[0], device=device, requires_grad=True)
-    assert torch.autograd.gradcheck(lambda x: quantizer.distortion(x, p), points)
+    assert torch.autograd.gradcheck(
+        lambda x: quantizer.distortion(x, p), points, fast_mode=not points.is_cpu
+    )
 
 
 def test_distortion_at_large_p_and_tiny_units():
@@ -167,12 +171,39 @@ def test_spare_centroids_give_zero_features(kernel, path):
     assert spare(diagram).tolist() == [[full(diagram).item(), 0, 0]]
 
 
-def test_an_unseeded_codebook_is_an_error_to_use():
-    quantizer = epd.EPDQuantizer(2).eval()
-    for use in (quantizer, quantizer.assign, quantizer.distortion, lambda _: quantizer.measure()):
+def test_an_unseeded_codebook_is_an_error_in_training_and_empty_in_evaluation():
+    quantizer = epd.EPDQuantizer(2)
+    for use in (quantizer.assign, quantizer.distortion, lambda _: quantizer.measure()):
         with pytest.raises(RuntimeError, match="not seeded"):
             use([(0, 1)])
+    with pytest.warns(UserWarning, match="not seeded") as caught:
+        results = (
+            quantizer.eval()([(0, 2)]),
+            quantizer.assign([(0, 2)]),
+            quantizer.distortion([(0, 2)], 1),
+        )
+    assert [x.tolist() for x in results] == [[[0, 0]], [[-1]], pytest.approx(2**0.5)]
+    assert len(caught) == 1
     assert quantizer.train()([]).tolist() == [[0, 0]]
+
+
+def test_state_can_be_set_by_hand():
+    def expect(quantizer):
+        assert quantizer.eval()([(0, 5)]).tolist() == [[1, 0]]
+        assert (quantizer.seeded.tolist(), quantizer.masses.tolist()) == ([True, False], [3, 0])
+
+    centroids, masses, seeded = (
+        torch.tensor([[0.0, 4], [0, 0]]),
+        torch.tensor([3.0, 0]),
+        torch.tensor([True, False]),
+    )
+    copied, assigned, edited = (epd.EPDQuantizer(2) for _ in range(3))
+    for name, value in {"codebook": centroids, "masses": masses, "seeded": seeded}.items():
+        getattr(copied, name).copy_(value)
+        setattr(assigned, name, value if name == "seeded" else torch.nn.Parameter(value, False))
+        edited.load_state_dict(edited.state_dict() | {name: value})
+    for quantizer in (copied, assigned, edited):
+        expect(quantizer)
 
 
 def test_a_checkpoint_loads_strictly_into_a_new_module_and_eval_changes_nothing():

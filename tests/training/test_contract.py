@@ -112,6 +112,7 @@ def test_every_form_of_input_and_every_kind_of_nothing(layer, device):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.float64
 def test_dtypes(layer, dtype, device):
     points, mask, weights = inputs(device=device)
     expected = run(layer, points, mask, weights)[0].to(torch.promote_types(dtype, torch.float32))
@@ -124,6 +125,7 @@ def test_dtypes(layer, dtype, device):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.real_device
 def test_autocast_changes_nothing(layer, dtype, device):
     cast = torch.autocast(device.type, dtype)(layer)
     assert_close(
@@ -137,16 +139,16 @@ def test_copies_and_checkpoints(layer, device, request):
     file.seek(0)
     with torch.device("meta"):
         blank = LAYERS[request.node.callspec.params["layer"]]()
-    blank.to_empty(device=device).load_state_dict(torch.load(file, weights_only=True))
+    blank.to_empty(device="cpu").to(device).load_state_dict(torch.load(file, weights_only=True))
     expected = run(layer, *inputs(device=device))
     for twin in (
         blank,
         copy.deepcopy(layer),
         pickle.loads(pickle.dumps(layer)),
-        layer.double().float(),
+        copy.deepcopy(layer).cpu().double().float().to(device),
     ):
         assert_close(run(twin, *inputs(device=device)), expected, rtol=0, atol=0)
-    assert all(tensor.is_meta for tensor in layer.to("meta").state_dict().values())
+    assert all(tensor.is_meta for tensor in layer.cpu().to("meta").state_dict().values())
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
@@ -159,6 +161,7 @@ def test_modes_without_gradients(layer, mode, device):
 
 
 @pytest.mark.slow
+@pytest.mark.real_device
 def test_compiles_whole_and_once_for_all_lengths(layer, device):
     counter = CompileCounterWithBackend("aot_eager")
     compiled = torch.compile(layer, fullgraph=True, backend=counter)
@@ -177,6 +180,7 @@ def test_compiles_whole_and_once_for_all_lengths(layer, device):
 
 
 @pytest.mark.slow
+@pytest.mark.real_device
 def test_inductor(device):
     layers = [
         LAYERS[name]().to(device)
@@ -194,6 +198,7 @@ def test_inductor(device):
 
 @pytest.mark.parametrize("name", EXPORTABLE)
 @pytest.mark.slow
+@pytest.mark.real_device
 def test_exports_to_plain_torch(name, device):
     layer = LAYERS[name]().to(device).eval()
     sizes = {0: torch.export.Dim("count"), 1: torch.export.Dim("length")}
@@ -255,6 +260,7 @@ def test_a_nan_that_cannot_be_checked_shows_but_never_reaches_the_state(monkeypa
 
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 @pytest.mark.slow
+@pytest.mark.real_device
 def test_a_compiled_quantizer_seeds_and_feeds_its_optimizer(backend, device):
     torch.compiler.reset()
 

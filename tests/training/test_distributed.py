@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from tests.processes import torchrun
+from tests.training import frameworks
 from tests.training import two_ranks as job
 
 
@@ -30,6 +32,13 @@ def test_two_ranks(tmp_path):
         for batch in (interleaved[:8], interleaved[8:12], interleaved[12:]):
             optimizer.step(lambda batch=batch, module=module: module(batch))
         refined = job.quantizer(p, init=module.codebook).fit(job.DIAGRAMS, batch_size=14, refine=2)
+        if p == job.INF:  # Seeds from all the data get a try too.
+            points, seeds = np.concatenate(job.DIAGRAMS), np.empty((0, 2))
+            for _ in range(3):
+                gaps = np.c_[cdist(points, seeds), np.diff(points) / 2**0.5].min(1)
+                seeds = np.r_[seeds, points[[gaps.argmax()]]]
+            rival = job.quantizer(p, init=seeds).fit(job.DIAGRAMS, batch_size=14, refine=2)
+            refined = min(refined, rival, key=lambda x: x.distortion(job.DIAGRAMS))
         expected["fit", p] = refined.state_dict()
         expected["empty shard", p] = job.quantizer(p).fit(job.DIAGRAMS, refine=3).state_dict()
     counts = torch.tensor(np.histogram2d(*np.concatenate(job.DIAGRAMS).T, 4)[0])
@@ -39,3 +48,21 @@ def test_two_ranks(tmp_path):
 
     assert_close(second["alone"], job.quantizer().fit(job.DIAGRAMS).state_dict())
     assert_close(second["ddp alone"], job.trained(job.halves(1), lambda m: m, sync=False))
+
+
+@pytest.mark.slow
+def test_sharding_checkpoints_and_frameworks_on_two_ranks(tmp_path):
+    torchrun("-m", "tests.training.frameworks", tmp_path)
+    whole = [frameworks.DIAGRAMS[start:][:4] for start in range(0, 16, 4)]
+    model = frameworks.Model()
+    optimizers = frameworks.optimizers_of(model)
+    frameworks.train(model, model, optimizers, whole)
+    expected = frameworks.outcome(model)
+    assert expected["histogram"].sum() == sum(map(len, frameworks.DIAGRAMS)) / 16
+    for rank in (0, 1):
+        results = torch.load(tmp_path / f"{rank}.pt")
+        assert len(results) == 7
+        for name, found in results.items():
+            assert_close(
+                found, expected, rtol=0, atol=1e-9, msg=lambda x, name=name: f"{name}: {x}"
+            )

@@ -35,6 +35,7 @@ class Labelled(torch.utils.data.Dataset):
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+@pytest.mark.real_device
 def test_scaler_scheduler_accumulation_and_forked_workers(device):
     diagrams, threads = random_diagrams(16), torch.get_num_threads()
     data = Labelled(diagrams)

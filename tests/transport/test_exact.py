@@ -1,9 +1,9 @@
 import math
+import re
 import signal
 import threading
 
 import numpy as np
-import ot
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, random_diagram, random_diagrams, weighted
+from torch_epd._core import progress
 from torch_epd.transport._exact.solver.methods import augmenting_paths, network_simplex
 
 
@@ -42,6 +43,7 @@ def hera(a, b, p=1, internal_p=INF):
         ([[1, 4]], [], 2, INF, 1.5),
     ],
 )
+@pytest.mark.float64
 def test_known_values(a, b, p, internal_p, expected, device):
     x, y = epd.as_batch(a, device=device), epd.as_batch(b, device=device)
     assert hera(x, y, p, internal_p).item() == pytest.approx(expected)
@@ -83,6 +85,7 @@ def test_weighted_infinite_bars():
 @pytest.mark.parametrize(
     ("p", "internal_p"), [(1, 2), (2, 2), (3, 1), (2, INF), (1.5, 3), (INF, 2)]
 )
+@pytest.mark.float64
 def test_gradcheck_in_points_and_weights(p, internal_p, device):
     a, b = (
         epd.as_batch(random_diagrams(2, most=7), device=device),
@@ -93,10 +96,11 @@ def test_gradcheck_in_points_and_weights(p, internal_p, device):
         sides = epd.DiagramBatch(x, a.mask, x_weights), epd.DiagramBatch(y, b.mask, y_weights)
         return epd.ot_distance(*sides, p, internal_p=internal_p)
 
+    quick = {"fast_mode": device.type != "cpu"}
     points = [side.points.clone().requires_grad_() for side in (a, b)]
     weights = [(torch.rand_like(x[..., 0]) + 0.3).requires_grad_() for x in points]
-    assert torch.autograd.gradcheck(distance, points)
-    assert torch.autograd.gradcheck(distance, points + weights, check_forward_ad=True)
+    assert torch.autograd.gradcheck(distance, points, **quick)
+    assert torch.autograd.gradcheck(distance, points + weights, check_forward_ad=True, **quick)
 
 
 def test_a_point_with_no_mass_has_its_one_sided_gradient():
@@ -138,6 +142,7 @@ def test_lemma_2_the_distance_to_the_epd_is_the_distortion(p, dtype):
     assert found == pytest.approx(expected, rel=1e-9 if dtype == torch.float64 else 1e-4)
 
 
+@pytest.mark.float64
 def test_batches_broadcast_and_pairwise_agrees(device):
     diagrams = [*random_diagrams(4), np.empty((0, 2))]
     batch = epd.as_batch(diagrams, device=device)
@@ -168,15 +173,7 @@ def test_ten_thousand_points_reach_the_optimum():
     assert epd.ot_distance(x, rng.permutation(x) + 0.01).item() == pytest.approx(2**0.5, rel=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:numItermax")
-def test_a_simplex_that_stops_early_is_an_error(monkeypatch):
-    monkeypatch.setattr(network_simplex, "MOST_PIVOTS", 3)
-    diagrams = random_diagrams(2)
-    with pytest.raises(RuntimeError, match="did not reach the optimum"):
-        epd.ot_distance(weighted(diagrams[:1], [np.full(len(diagrams[0]), 0.5)]), diagrams[1])
-
-
-@pytest.mark.parametrize("stuck_in", ["a kernel", "POT"])
+@pytest.mark.parametrize("stuck_in", [augmenting_paths, network_simplex])
 def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
     # A shell's background jobs ignore SIGINT.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -185,15 +182,13 @@ def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
 
     def interrupt(problem, *_, **__):
         calls.append(1)
-        flags.append(getattr(problem, "stop", [True]))
+        flags.append(problem.stop)
         if len(calls) == 1:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         release.wait(30)
 
-    monkeypatch.setattr(
-        *((ot, "emd") if stuck_in == "POT" else (augmenting_paths, "solve")), interrupt
-    )
-    weights = torch.rand(50, 300) if stuck_in == "POT" else None
+    monkeypatch.setattr(stuck_in, "solve", interrupt)
+    weights = torch.rand(50, 300) if stuck_in is network_simplex else None
     with pytest.raises(KeyboardInterrupt):
         epd.ot_distance(
             epd.DiagramBatch(torch.rand(50, 300, 2), weights=weights), torch.rand(300, 2)
@@ -217,7 +212,7 @@ def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
         (lambda: epd.OTLoss(INF, blur=0.1), "finite p"),
         (lambda: epd.sinkhorn_divergence([], [], blur=0), "blur must"),
         (lambda: epd.ot_plan([(0, 1)], [(0, 1), (math.nan, 1)]), "diagram 0, row 1"),
-        (lambda: epd.ot_distance(torch.rand(40_000, 2), torch.rand(40_000, 2)), "limit.*sinkhorn"),
+        (lambda: epd.ot_distance(torch.rand(260_000, 2), torch.rand(5_000, 2)), "limit.*sinkhorn"),
     ],
 )
 def test_bad_input(act, message):
@@ -232,3 +227,37 @@ def test_weights_beyond_the_solvers_range_are_reported():
     )
     with pytest.warns(RuntimeWarning, match="orders of magnitude"):
         epd.ot_distance(*sides)
+
+
+def test_a_large_shift_and_a_large_epd_against_its_codebook():
+    rng = np.random.default_rng(0)
+    x = rng.random((6_000, 2)) + np.array([0, 3])
+    assert epd.ot_distance(x, rng.permutation(x) + np.array([0, 0.5])).item() == pytest.approx(
+        0.5 * 6_000**0.5, rel=1e-9
+    )
+    diagrams = [random_diagram(rng, 3_000) for _ in range(100)]
+    quantizer = epd.EPDQuantizer(8, seed=0, dtype=torch.float64).fit(diagrams, refine=0)
+    expected = reference.distortion(diagrams, quantizer.codebook.numpy(), 2)
+    assert epd.ot_distance(
+        epd.empirical_epd(diagrams), quantizer.measure()
+    ).item() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_one_long_solve_shows_its_steps(shown, monkeypatch, capsys):
+    def solve(problem, masses):
+        plan = original(problem, masses)
+        if len(problem.a) == 3000:  # The finest level waits until the caller has looked.
+            looked.clear()
+            assert looked.wait(30)
+        return plan
+
+    original, draw, looked = network_simplex.solve, progress.Waiting.show, threading.Event()
+    monkeypatch.setattr(network_simplex, "solve", solve)
+    monkeypatch.setattr(
+        progress.Waiting, "show", lambda self, n=0: (n and draw(self, n), looked.set())
+    )
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    a, b = (epd.DiagramBatch(torch.rand(1, 3000, 2), weights=torch.rand(1, 3000)) for _ in "ab")
+    epd.ot_distance(a, b, progress=shown)
+    assert bool(re.search(r"0/1.*\dk steps", capsys.readouterr().err)) == shown

@@ -14,12 +14,14 @@ import torch_epd as epd
 from tests import reference
 from tests.reference import INF, lattice_diagrams, random_diagram, weighted
 from torch_epd.transport._exact.solver import _choice
-from torch_epd.transport._exact.solver.methods import network_simplex
+from torch_epd.transport._exact.solver.methods import borderline_points, network_simplex
 
 
-@pytest.fixture(params=["automatic", "matching", "merged", "dense simplex", "sparse simplex"])
+@pytest.fixture(
+    params=["automatic", "matching", "merged", "all pairs", "coarse to fine", "borderline"]
+)
 def method(request, monkeypatch):
-    """Forces a method wherever it applies. At p = inf, the simplex ones force the weighted flow."""
+    """Forces a method wherever it applies. At p = inf, the last three force the weighted flow."""
     if request.param == "matching":
         monkeypatch.setattr(_choice.Solver, "_is_ordered", lambda *_: False)
         monkeypatch.setattr(_choice.Solver, "_is_repetitive", lambda *_: False)
@@ -27,10 +29,21 @@ def method(request, monkeypatch):
     elif request.param == "merged":
         repeats = lambda _, *sides: any(len(np.unique(x.points, axis=0)) < len(x) for x in sides)  # noqa: E731
         monkeypatch.setattr(_choice.Solver, "_is_repetitive", repeats)
-    elif "simplex" in request.param:
+    elif request.param != "automatic":
         monkeypatch.setattr(_choice.Solver, "_is_matching", lambda *_: False)
-        monkeypatch.setattr(network_simplex, "is_dense", lambda _: request.param == "dense simplex")
-        monkeypatch.setattr(network_simplex, "NEIGHBOURS", 2)
+        module, settings = {
+            "all pairs": (network_simplex, {"ALL_PAIRS": INF}),
+            "coarse to fine": (
+                network_simplex,
+                {"ALL_PAIRS": 0, "FEWEST_MERGED": 4, "NEIGHBOURS": 1, "ADDED": 1},
+            ),
+            "borderline": (
+                borderline_points,
+                {"FEWEST": 4, "RATIO": 1, "STRIDE": 3, "FIRST_LOOSE": 0.8},
+            ),
+        }[request.param]
+        for name, value in settings.items():
+            monkeypatch.setattr(module, name, value)
 
 
 def shaped(shape, size, rng):
@@ -195,3 +208,56 @@ def test_light_far_points_leave_the_heavy_ones_exact(p, far, method):
     for grad in (False, True):
         sides[0].points.requires_grad_(grad)
         assert epd.ot_distance(*sides, p).item() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("p", [1, 2, 4])
+@pytest.mark.parametrize("sizes", [(150, 120), (2500, 12), (3, 2100)])
+@pytest.mark.parametrize("shape", ["random", "tied"])
+def test_weights_over_many_orders_of_magnitude(p, sizes, shape, method):
+    rng = np.random.default_rng(9)
+    x, y = (shaped(shape, size, rng) for size in sizes)
+    a, b = (weights / weights.sum() for weights in (10 ** (-12 * rng.random(n)) for n in sizes))
+    found = epd.ot_distance(weighted([x], [a]), weighted([y], [b]), p).item()
+    assert found == pytest.approx(reference.ot_distance(x, y, p, 2, a, b), rel=1e-8)
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_gradients_in_points_and_weights_are_pots_slopes(p, method):
+    rng = np.random.default_rng(10)
+    values = [random_diagram(rng, 60), random_diagram(rng, 14), rng.random(60), rng.random(14) * 4]
+    leaves = [torch.tensor(x[None], requires_grad=True) for x in values]
+    sides = (epd.DiagramBatch(x, weights=w) for x, w in zip(leaves[:2], leaves[2:], strict=True))
+    gradients = torch.autograd.grad(epd.ot_distance(*sides, p), leaves)
+    for index, gradient in enumerate(gradients):
+        step = 1e-7 * rng.normal(size=values[index].shape)
+        moved = (
+            [x + sign * step if i == index else x for i, x in enumerate(values)] for sign in (1, -1)
+        )
+        up, down = (reference.ot_distance(x, y, p, 2, a, b) for x, y, a, b in moved)
+        assert (gradient[0].numpy() * step).sum() == pytest.approx((up - down) / 2, rel=1e-4)
+
+
+def test_histograms_on_one_grid(method):
+    rng, layer = (
+        np.random.default_rng(11),
+        epd.EPDHistogram(14, ((0, 4), (0, 5)), kernel="gaussian", bandwidth=0.15),
+    )
+    sides = [layer.measure(layer(random_diagram(rng, 30))) for _ in range(2)]
+    (x, y), (a, b) = (
+        [getattr(side, name)[0].numpy() for side in sides] for name in ("points", "weights")
+    )
+    assert epd.ot_distance(*sides).item() == pytest.approx(
+        reference.ot_distance(x, y, 2, 2, a, b), rel=1e-8
+    )
+
+
+def test_small_moves_high_above_the_diagonal_beside_a_light_far_point(method):
+    # The far point sets the unit, so the cluster's potentials are 10¹⁴ times its costs.
+    rng = np.random.default_rng(12)
+    x, y = rng.random((2, 150, 2))
+    expected = (
+        reference.ot_distance(x + np.array([0, 9]), y + np.array([0, 9]), 2) ** 2 + 1
+    ) ** 0.5
+    far, high = np.array([(0, 2**0.5 * 1e9)]), np.array([0, 2.0**20])
+    a = weighted([np.r_[x + high, far]], [np.r_[np.ones(150), 1e-18]])
+    assert epd.ot_distance(a, y + high).item() == pytest.approx(expected, rel=1e-8)

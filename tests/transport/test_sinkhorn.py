@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import torch_epd as epd
+from benchmarks.second_device import DEVICE
 from tests import reference
 from tests.reference import INF, random_diagrams, weighted
-from torch_epd.transport._entropic import _sinkhorn
+from torch_epd.transport._entropic import _divergence, _dual
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -23,7 +24,7 @@ def unit_scale(seed, size=60):
 def test_near_the_exact_value_with_default_settings(p, blur, seed, device):
     x, y = unit_scale(seed)
     found = epd.sinkhorn_divergence(
-        *(torch.tensor(z, device=device).float() for z in (x, y)), p, blur=blur
+        *(torch.tensor(z).float().to(device) for z in (x, y)), p, blur=blur
     )
     assert found.item() == pytest.approx(reference.ot_distance(x, y, p) ** p, rel=0.03)
 
@@ -99,7 +100,7 @@ def test_a_batch_in_chunks_equals_its_pairs_alone(request, monkeypatch):
     diagrams = [torch.tensor(d, requires_grad=True) for d in random_diagrams(3, most=12)]
     alone = torch.cat([epd.sinkhorn_divergence(d, diagrams[0] * 1.1, blur=0.3) for d in diagrams])
     request.getfixturevalue("small_chunks")
-    monkeypatch.setattr(_sinkhorn, "CACHED_COSTS", 0)
+    monkeypatch.setattr(_dual, "CACHED_COSTS", 0)
     together = epd.sinkhorn_divergence(diagrams, diagrams[0] * 1.1, blur=0.3)
     assert_allclose(together.detach(), alone.detach(), rtol=1e-9)
     torch.testing.assert_close(*(torch.autograd.grad(x.sum(), diagrams) for x in (together, alone)))
@@ -121,6 +122,57 @@ def test_what_backward_keeps_does_not_grow_with_the_iterations():
 
 def test_it_says_when_it_cannot_deliver():
     with pytest.warns(RuntimeWarning, match="did not reach"):
-        epd.sinkhorn_divergence(*unit_scale(0), blur=0.01, max_iter=20)
+        epd.sinkhorn_divergence(*unit_scale(0), blur=0.01, max_iter=8)
     with pytest.raises(ValueError, match="blur is too small"):
         epd.sinkhorn_divergence([(0, 1e15)], [(3, 1e15)], blur=0.01)
+
+
+@pytest.mark.parametrize("sizes", [(40, 30), (5, 90), (90, 5)])
+@pytest.mark.parametrize(("p", "blur"), [(1, 0.05), (2, 0.2), (3, 0.3)])
+@pytest.mark.parametrize("spread", [1, 8])
+def test_newton_and_sinkhorn_agree_in_values_and_gradients(sizes, p, blur, spread, monkeypatch):
+    rng = np.random.default_rng(0)
+    points = [
+        torch.tensor(reference.random_diagram(rng, n)[None] / 3, requires_grad=True) for n in sizes
+    ]
+    weights = [
+        torch.tensor(10 ** (-spread * rng.random((1, n))), requires_grad=True) for n in sizes
+    ]
+
+    def solve():
+        sides = (epd.DiagramBatch(x, weights=w) for x, w in zip(points, weights, strict=True))
+        value = epd.sinkhorn_divergence(*sides, p, blur=blur, tol=1e-8)
+        return value, torch.autograd.grad(value, points + weights)
+
+    by_newton = solve()
+    monkeypatch.setattr(_divergence, "NEWTON_ENTRIES", 0)
+    torch.testing.assert_close(by_newton, solve(), rtol=1e-5, atol=1e-6)
+
+
+def test_float32_alone_gives_values_and_gradients(device):
+    points = torch.tensor([(0.0, 10.0)], device=device, requires_grad=True)
+    value = epd.sinkhorn_divergence(points, points.new_tensor([(3, 14)]), blur=0.01)
+    value.backward()
+    assert value.item() == pytest.approx(25, rel=1e-3)
+    assert_allclose(points.grad.cpu(), [(-6, -8)], rtol=0.02)
+
+
+@pytest.mark.parametrize("blur", [0.05, 0.01])
+def test_a_batch_takes_few_ops(blur, counts):
+    births, lifetimes = (
+        torch.distributions.Gamma(4, 4).sample((2, 8, 100)),
+        torch.empty(2, 8, 100).exponential_(1 / 0.15),
+    )
+    a, b = torch.stack([births, births + lifetimes], -1).to(DEVICE)
+    found = epd.sinkhorn_divergence(a, 1.1 * b, blur=blur)
+    assert counts.ops < 10_000
+    assert_allclose(found.cpu(), epd.ot_distance(a, 1.1 * b).cpu() ** 2, rtol=0.15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("p", "blur"), [(2, 0.05), (3, 0.1)])
+def test_masses_that_balance_exactly_do_not_stall_newton(seed, p, blur):
+    rng = np.random.default_rng(seed)
+    x, y = (reference.random_diagram(rng, n) / 3 for n in (90, 5))
+    found = epd.sinkhorn_divergence(x, y, p, blur=blur, tol=1e-8, max_iter=100)
+    assert found.item() == pytest.approx(reference.ot_distance(x, y, p) ** p, rel=0.1)

@@ -5,6 +5,9 @@ from .chunks import spans, sum_over_points
 from .devices import (
     common_device,
     full_precision,
+    in_two_parts,
+    minus,
+    moved,
     to_device,
     to_host,
     to_numpy,
@@ -22,10 +25,12 @@ from .geometry import (
     squared_height,
     weighted_norm,
 )
+from .modules import StatefulModule
 from .paths import (
     define_op,
     has_tangent,
     has_values,
+    in_backward,
     in_compiled_graph,
     needs_grad,
     on_host,
@@ -35,11 +40,13 @@ from .paths import (
 from .progress import track
 from .randomness import check_seed, generator, resolve_seed
 from .ranks import ALONE, Ranks
-from .threads import run_by_cost, run_jobs, run_slices, stop_flag
+from .threads import JOB_WORK, run_by_cost, run_jobs, run_slices, stop_flag
 
 __all__ = [
     "ALONE",
+    "JOB_WORK",
     "Ranks",
+    "StatefulModule",
     "check_seed",
     "checks",
     "common_device",
@@ -52,8 +59,12 @@ __all__ = [
     "has_values",
     "height",
     "height_factor",
+    "in_backward",
     "in_compiled_graph",
+    "in_two_parts",
     "largest",
+    "minus",
+    "moved",
     "needs_grad",
     "on_host",
     "outside_graphs",

@@ -1,12 +1,15 @@
 """Which dtype a computation runs in on a device, and the way to the host."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .paths import has_values
 
 
 def working_dtype(*tensors: Tensor | None) -> torch.dtype:
@@ -19,7 +22,50 @@ def working_dtype(*tensors: Tensor | None) -> torch.dtype:
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float64 if device.type == "cpu" or _has_float64(device) else torch.float32
+
+
+def _has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+# What `torch.compiler.assume_constant_result` does, without importing dynamo.
+vars(_has_float64)["_dynamo_marked_constant"] = True
+
+
+def moved(tensor: Tensor, device: torch.device, *, copy: bool = False) -> Tensor:
+    """`tensor.to(device)`, in float32 if it is float64 and the device has none."""
+    if tensor.dtype != torch.float64 or widest_dtype(device) == torch.float64:
+        return tensor.to(device, copy=copy)
+    narrow = tensor.float()
+    if (narrow.isinf() & tensor.isfinite()).any():
+        raise ValueError(f"a number is too large for float32, and {device} has no float64")
+    return narrow.to(device)
+
+
+def in_two_parts(values: Tensor, dtype: torch.dtype) -> list[Tensor]:
+    """One or two tensors of the dtype that add up to the values, which may be wider.
+
+    Subtracting both from points that lie close by loses nothing, however far from the origin.
+    """
+    leading = values.to(dtype)
+    if torch.promote_types(values.dtype, dtype) == dtype:
+        return [leading]
+    return [leading, _remainder(values, leading).nan_to_num_()]
+
+
+def _remainder(values: Tensor, leading: Tensor) -> Tensor:
+    if not has_values(values):
+        return (values - leading).to(leading.dtype)
+    return torch.sub(values, leading, out=torch.empty_like(leading))  # One op for two.
+
+
+def minus(values: Tensor, parts: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.sub, parts, values)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

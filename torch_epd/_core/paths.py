@@ -76,3 +76,8 @@ def outside_graphs(function: Function) -> Function:
         return run(*args, **kwargs)
 
     return cast(Function, wrapper)
+
+
+def in_backward() -> bool:
+    """True while activation checkpointing repeats a forward."""
+    return not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1

@@ -28,17 +28,18 @@ class Ranks:
     def reduce(self, tensor: Tensor, op: Literal["SUM", "MIN", "MAX"] = "SUM") -> Tensor:
         if self.alone:
             return tensor
-        result = tensor.clone(memory_format=torch.contiguous_format)
+        result = _for_backend(tensor).clone(memory_format=torch.contiguous_format)
         dist.all_reduce(result, getattr(dist.ReduceOp, op))
-        return result
+        return result.to(tensor.device)
 
     def stack(self, tensor: Tensor) -> Tensor:
         """Every rank's tensor of this shape, along a new first axis."""
         if self.alone:
             return tensor[None]
-        parts = [tensor.new_empty(tensor.shape) for _ in range(self.size)]
-        dist.all_gather(parts, tensor.contiguous())
-        return torch.stack(parts)
+        sent = _for_backend(tensor).contiguous()
+        parts = [sent.new_empty(sent.shape) for _ in range(self.size)]
+        dist.all_gather(parts, sent)
+        return torch.stack(parts).to(tensor.device)
 
     def integers(self, value: int, device: torch.device) -> list[int]:
         """Every rank's value."""
@@ -55,3 +56,9 @@ class Ranks:
 
 
 ALONE = Ranks()
+
+
+def _for_backend(tensor: Tensor) -> Tensor:
+    """The tensor on a device that the group can send from. NCCL, for one, takes no CPU tensors."""
+    kinds = [entry.partition(":")[0] for entry in dist.get_backend_config().split(",")]
+    return tensor if tensor.device.type in kinds else tensor.to(kinds[0])

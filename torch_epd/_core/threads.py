@@ -8,19 +8,20 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 import numpy as np
 import torch
 
-from .progress import track
+from .progress import Waiting
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 JOB_WORK = 1 << 22  # Distances that a job should cover to be worth a thread.
 SHORTEST_JOB, LONG_WORK = 3e-4, 0.05  # Seconds.
+HEARTBEAT = 0.2  # Seconds between looks at the progress of a long job.
 
 
 class Pool:
@@ -51,8 +52,8 @@ if hasattr(os, "register_at_fork"):
 
 
 def stop_flag() -> np.ndarray:
-    """A flag that a compiled kernel can poll."""
-    return np.zeros(1, np.bool_)
+    """A flag that a compiled kernel can poll, and after it a count of its steps, in thousands."""
+    return np.zeros(2, np.int64)
 
 
 def run_jobs(
@@ -100,14 +101,20 @@ def run_jobs(
         if stop is None:
             _pool.offer(work, workers - 1)
             work()
-        for _ in track(range(len(items)), label):
-            if (error := reports.get()) is not None:
-                raise error
+        with Waiting(label, len(items)) as progress:
+            while progress.done < len(items):
+                try:
+                    if (error := reports.get(timeout=HEARTBEAT)) is not None:
+                        raise error
+                    progress.done += 1
+                except Empty:
+                    pass
+                progress.show(int(flag[1]))
     except BaseException:
         flag[0] = True
         for thread in threads:
             if thread.is_alive():
-                thread.join(timeout=0.5)  # A job inside POT or GUDHI cannot see the flag.
+                thread.join(timeout=0.5)  # A job inside GUDHI cannot see the flag.
         raise
     return [results[index] for index in range(len(items))]
 

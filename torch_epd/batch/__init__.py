@@ -10,11 +10,13 @@ from ._diagram_batch import (
     map_tensors,
 )
 from ._packed import Packed
+from ._replicas import refuse_unsplit
 from ._stand_ins import largest_floats_as_infinite, warn_of_stand_ins, with_infinity
 from ._support import (
     Support,
     faulty_diagrams,
     flat_arrays,
+    is_live,
     output_dtype,
     show_faults,
     support,
@@ -38,9 +40,11 @@ __all__ = [
     "faulty_diagrams",
     "find_fault",
     "flat_arrays",
+    "is_live",
     "largest_floats_as_infinite",
     "map_tensors",
     "output_dtype",
+    "refuse_unsplit",
     "show_faults",
     "support",
     "unify",

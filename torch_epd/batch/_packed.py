@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import moved
 from ._diagram_batch import DiagramBatch, assemble
 from ._support import without_faults
 from ._values import fault_error, find_fault, unify
@@ -78,8 +79,8 @@ class Packed:
         return Packed(self.points[slots], self.mask[slots], weights, offsets - offsets[0])
 
     def to(self, device: torch.device, *, copy: bool = False) -> "Packed":
-        points, mask = self.points.to(device, copy=copy), self.mask.to(device, copy=copy)
-        weights = None if self.weights is None else self.weights.to(device, copy=copy)
+        points, mask = moved(self.points, device, copy=copy), self.mask.to(device, copy=copy)
+        weights = None if self.weights is None else moved(self.weights, device, copy=copy)
         return Packed(points, mask, weights, self.offsets)
 
     def state_dict(self) -> dict[str, Any]:

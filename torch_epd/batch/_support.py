@@ -23,11 +23,7 @@ class Support(NamedTuple):
 
 def support(batch: DiagramBatch, dtype: torch.dtype | None = None) -> Support:
     """Masks before any arithmetic, so that the dropped slots get a gradient of exactly zero."""
-    dtype = dtype or output_dtype(batch)
-    births, deaths = batch.points.detach().to(working_dtype(batch.points)).unbind(-1)
-    # A NaN fails both comparisons, and an infinite coordinate one.
-    lengths = (deaths - births).abs()
-    live = batch.mask & (lengths > 0) & (lengths < math.inf)
+    dtype, live = dtype or output_dtype(batch), is_live(batch)
     if is_known_sound(batch):
         faulty = live.new_zeros(len(batch))
     else:
@@ -36,6 +32,14 @@ def support(batch: DiagramBatch, dtype: torch.dtype | None = None) -> Support:
     points = torch.where(live[..., None], batch.points, 0).to(dtype)
     masses = live if batch.weights is None else torch.where(live, batch.weights, 0)
     return Support(points, masses.to(dtype), faulty)
+
+
+def is_live(batch: DiagramBatch) -> Tensor:
+    """(B, N), true at the real points that are finite and off the diagonal."""
+    births, deaths = batch.points.detach().to(working_dtype(batch.points)).unbind(-1)
+    # A NaN fails both comparisons, and an infinite coordinate one.
+    lengths = (deaths - births).abs()
+    return batch.mask & (lengths > 0) & (lengths < math.inf)
 
 
 def is_known_sound(batch: DiagramBatch) -> bool:

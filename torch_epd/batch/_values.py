@@ -47,7 +47,7 @@ def as_floats(data: Any, name: str) -> Tensor:
 
 def faulty_slots(points: Tensor, mask: Tensor, weights: Tensor | None) -> Tensor:
     """Real points with a NaN, or with a weight that is negative or not finite."""
-    faulty = points[..., 0].isnan() | points[..., 1].isnan()
+    faulty = torch.maximum(points[..., 0], points[..., 1]).isnan()
     if weights is not None:
         faulty = faulty | ~((weights >= 0) & (weights < math.inf))
     return faulty & mask

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import needs_grad, power, run_jobs, to_numpy, use_kernels
+from .._core import in_two_parts, minus, needs_grad, power, run_jobs, to_numpy, use_kernels
 from ..batch import DiagramBatch, flat_arrays, output_dtype, show_faults, support
 from ._gaussian import gaussian_images
 
@@ -42,7 +42,9 @@ def histograms(batch: DiagramBatch, binning: Binning, pooled: bool) -> Tensor:
         return _compiled(batch, binning, pooled)
 
     smooth = binning.kernel == "gaussian"
-    measure = support(batch, output_dtype(batch) if smooth else binning.rows.dtype)
+    # The CPU loses little by float64, which most accelerators are very slow at.
+    wide = batch.points.is_cpu and not smooth
+    measure = support(batch, binning.rows.dtype if wide else output_dtype(batch))
     points = measure.points.detach() if binning.kernel == "hard" else measure.points
     masses = measure.masses
     if binning.persistence_power:
@@ -80,31 +82,55 @@ def _compiled(batch: DiagramBatch, binning: Binning, pooled: bool) -> Tensor:
 
 
 def _scattered(points: Tensor, masses: Tensor, binning: Binning) -> Tensor:
-    height, width = binning.shape
-    split = _whole if binning.kernel == "hard" else _bilinear
-    total = masses.new_zeros(masses.shape[0], height * width)
+    """Each point is placed in its own dtype, and only the sums are as wide as the edges."""
+    (height, width), wide = binning.shape, binning.rows.dtype
     x, y = points.unbind(-1)
-    masses = torch.where(_within(x, binning.rows) & _within(y, binning.columns), masses, 0)
-    columns = split(y, binning.columns)
-    for row, row_share in split(x, binning.rows):
-        for column, column_share in columns:
-            total = total.scatter_add(1, row * width + column, masses * row_share * column_share)
-    return total.unflatten(1, (height, width))
+    row_edges, column_edges = (_narrowed(e, points.dtype) for e in (binning.rows, binning.columns))
+    masses = masses * (_within(x, row_edges) & _within(y, column_edges))
+    if binning.kernel == "hard":
+        index, terms = _bin(x, row_edges) * width + _bin(y, column_edges), masses
+    else:
+        (rows, row_shares), (columns, shares) = (
+            _bilinear(x, binning.rows),
+            _bilinear(y, binning.columns),
+        )
+        index = (rows[:, :, None] * width + columns[:, None]).flatten(1)
+        terms = ((masses[:, None] * row_shares)[:, :, None] * shares[:, None]).flatten(1)
+    total = masses.new_zeros(masses.shape[0], height * width, dtype=wide)
+    return total.scatter_add(1, index, terms.to(wide)).unflatten(1, (height, width))
+
+
+def _narrowed(edges: Tensor, dtype: torch.dtype) -> Tensor:
+    """Edges that sort numbers of the dtype just as these do: rounded up, but for the last."""
+    if torch.promote_types(edges.dtype, dtype) == dtype:
+        return edges.to(dtype)
+    rounded = edges.to(dtype)
+    up, down = (rounded.nextafter(torch.full_like(rounded, end)) for end in (math.inf, -math.inf))
+    return torch.cat(
+        [
+            torch.where(rounded < edges, up, rounded)[:-1],
+            torch.where(rounded > edges, down, rounded)[-1:],
+        ]
+    )
 
 
 def _within(values: Tensor, edges: Tensor) -> Tensor:
     return (values >= edges[0]) & (values <= edges[-1])
 
 
-def _whole(values: Tensor, edges: Tensor) -> list[tuple[Tensor, Tensor | float]]:
-    index = torch.bucketize(values.contiguous(), edges, right=True) - 1
-    return [(index.clamp(0, edges.shape[0] - 2), 1.0)]
+def _bin(values: Tensor, edges: Tensor) -> Tensor:
+    return torch.bucketize(values.contiguous(), edges[1:-1].contiguous(), right=True)
 
 
-def _bilinear(values: Tensor, edges: Tensor) -> list[tuple[Tensor, Tensor | float]]:
-    """The two nearest bin centres. Beyond the outermost centre, its bin takes all."""
+def _bilinear(values: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+    """The two nearest bin centres, and their (B, 2, N) shares. Past the outermost, it takes all."""
     count = edges.shape[0] - 1
-    position = ((values - edges[0]) * (count / (edges[-1] - edges[0])) - 0.5).clamp(0, count - 1)
+    per_unit = (count / (edges[-1] - edges[0])).to(values.dtype)
+    position = (minus(values, in_two_parts(edges[0], values.dtype)) * per_unit - 0.5).clamp(
+        0, count - 1
+    )
     lower = position.detach().long()
     share = position - lower
-    return [(lower, 1 - share), ((lower + 1).clamp(max=count - 1), share)]
+    return torch.stack([lower, (lower + 1).clamp(max=count - 1)], 1), torch.stack(
+        [1 - share, share], 1
+    )

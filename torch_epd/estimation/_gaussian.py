@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import evaluate_fused, full_precision, run_slices, sum_over_points, use_kernels
+from .._core import (
+    evaluate_fused,
+    full_precision,
+    in_two_parts,
+    minus,
+    run_slices,
+    sum_over_points,
+    use_kernels,
+)
 
 MOST_KERNEL_BINS = 64 * 64  # On a larger grid, a matrix product can beat the kernel.
 
@@ -25,8 +33,8 @@ def gaussian_images(
     shape = rows.shape[0] - 1, columns.shape[0] - 1
     sides = torch.stack([(rows[-1] - rows[0]) / shape[0], (columns[-1] - columns[0]) / shape[1]])
     scale = 1 / (math.sqrt(2) * (bandwidth or sides.amax()))
-    # From the grid's corner in double precision first, as float32 edges would blur a far grid.
-    points = ((points - torch.stack([rows[0], columns[0]])) * scale).to(masses.dtype)
+    corner = in_two_parts(torch.stack([rows[0], columns[0]]), points.dtype)
+    points = minus(points, corner) * scale
     paths = Integrals(shape, sides * scale, 4.5 if masses.dtype == torch.float32 else 6.0)
     compiled = use_kernels(points, masses) and math.prod(shape) <= MOST_KERNEL_BINS
     if pooled:

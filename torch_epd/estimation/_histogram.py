@@ -6,15 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._core import Ranks, checks, has_values, widest_dtype, working_dtype
+from .._core import Ranks, StatefulModule, checks, has_values, widest_dtype, working_dtype
 from ..batch import (
     DiagramBatch,
     as_floats,
     assemble,
     check_on_host,
     output_dtype,
+    refuse_unsplit,
     show_faults,
     warn_of_hard_gradient,
     without_faults,
@@ -23,12 +24,10 @@ from ..forms import Source, as_batch
 from . import _grid
 from ._binning import KERNELS, Binning, histograms
 
-# Not buffers: DistributedDataParallel would overwrite each rank's sums with rank 0's, and
-# `.half()` would round the counts and the edges.
 _STATE = ("birth_edges", "death_edges", "total", "count", "rejected")
 
 
-class EPDHistogram(nn.Module):
+class EPDHistogram(StatefulModule):
     """The mass of diagrams in each bin of a grid, indexed [birth, death] as `numpy.histogram2d`.
 
     Mass outside the range is left out, as NumPy does. `forward` changes no state; `update`,
@@ -56,7 +55,7 @@ class EPDHistogram(nn.Module):
     """
 
     total: Tensor
-    rejected: Tensor
+    count: Tensor
 
     def __init__(
         self,
@@ -81,7 +80,7 @@ class EPDHistogram(nn.Module):
         self.axes = checks.choice("axes", axes, ("birth-death", "birth-persistence"))
         self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
         self.sync = bool(sync)
-        self.count = torch.zeros((), dtype=torch.long, device=device)
+        self.rejected = torch.zeros((), dtype=torch.long, device=device)
         self._set_range(range)
 
     def forward(self, diagrams: Any, mask: Any = None) -> Tensor:
@@ -91,6 +90,7 @@ class EPDHistogram(nn.Module):
         >>> epd.EPDHistogram(1, ((0, 2), (0, 2)), reduction="none")([[(0, 1)], []]).tolist()
         [[[1.0]], [[0.0]]]
         """
+        refuse_unsplit(self, diagrams)
         batch, pooled = as_batch(diagrams, mask), self.reduction != "none"
         if self.kernel == "hard":
             warn_of_hard_gradient(self, batch, '"linear" or "gaussian"')
@@ -116,7 +116,7 @@ class EPDHistogram(nn.Module):
         >>> epd.EPDHistogram(2).fit([(0, 1), (0, 2)]).birth_edges.tolist()
         [-0.5, 0.0, 0.5]
         """
-        device, by_persistence = self.count.device, self.axes == "birth-persistence"
+        device, by_persistence = self.rejected.device, self.axes == "birth-persistence"
         chunks = Source(diagrams, device).chunks()
         box = _grid.bounding_box(chunks, by_persistence, device, Ranks.current(self.sync))
         if self.kernel == "gaussian":
@@ -137,7 +137,7 @@ class EPDHistogram(nn.Module):
         >>> histogram.compute()
         tensor([[1.5000]])
         """
-        batch, rejected = without_faults(as_batch(diagrams, mask).to(self.count.device))
+        batch, rejected = without_faults(as_batch(diagrams, mask, device=self.rejected.device))
         self.total = self.total + histograms(batch, self._binning(batch.device), pooled=True)[0]
         self.count = self.count + len(batch)
         if rejected is not None:
@@ -157,10 +157,16 @@ class EPDHistogram(nn.Module):
         """
         self._require_range()
         ranks = Ranks.current(self.sync)
-        count, rejected = ranks.reduce(torch.stack([self.count, self.rejected]))
+        count, rejected = ranks.reduce(
+            torch.stack([self.count, self.rejected]).to(self.total.dtype)
+        )
         total = ranks.reduce(self.total)
+        if not ranks.alone:
+            # Each rank keeps an equal share, so that a checkpoint from any one of them serves all.
+            self.total, self.count = total / ranks.size, count / ranks.size
+            self.rejected = rejected.long()
         result = total if self.reduction == "sum" else total / count.clamp(min=1)
-        return show_faults(result, rejected > 0).to(self._dtype)
+        return show_faults(result, rejected > 0).to(self._result_dtype())
 
     def reset(self) -> None:
         """Forget the running EPD. The range stays.
@@ -173,7 +179,7 @@ class EPDHistogram(nn.Module):
         tensor([[0.]])
         """
         self.total = self.birth_edges.new_zeros(self.bins)
-        self.count, self.rejected = torch.zeros_like(self.count), torch.zeros_like(self.count)
+        self.count, self.rejected = self.total.new_zeros(()), torch.zeros_like(self.rejected)
 
     def measure(self, histogram: Any) -> DiagramBatch:
         """The bin centres of an (H, W) or (B, H, W) histogram with their masses, for `ot_distance`.
@@ -202,13 +208,24 @@ class EPDHistogram(nn.Module):
         check_on_host(batch)
         return batch
 
+    def _unregistered_state(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in (*_STATE, "result")}
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "result":  # In the state, an empty tensor whose dtype is that of `compute`.
+            return self.total.new_empty(0, dtype=self._result_dtype())
+        return super().__getattr__(name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"count": state["count"].to(state["total"].dtype)})
+
     def extra_repr(self) -> str:
         return ", ".join(
             f"{name}={getattr(self, name)!r}" for name in ("bins", "kernel", "axes", "reduction")
         )
 
     def _set_range(self, bounds: Any) -> None:
-        device = self.count.device
+        device = self.rejected.device
         edges = (
             [np.zeros(n + 1) for n in self.bins]
             if bounds is None
@@ -219,6 +236,9 @@ class EPDHistogram(nn.Module):
         )
         self._has_range, self._dtype = bounds is not None, torch.get_default_dtype()
         self.reset()
+
+    def _result_dtype(self) -> torch.dtype:
+        return self.total.dtype if self._dtype == torch.float64 else self._dtype
 
     def _require_range(self) -> None:
         if not self._has_range:
@@ -237,24 +257,18 @@ class EPDHistogram(nn.Module):
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        device = fn(self.count).device
+        device = fn(self.rejected).device
         for name in _STATE:
             state = getattr(self, name)
             dtype = widest_dtype(device) if state.is_floating_point() else state.dtype
-            moved = (
-                torch.zeros_like(state, device=device) if state.is_meta else state.to(device, dtype)
+            there = (
+                torch.zeros_like(state, device=device, dtype=dtype)
+                if state.is_meta
+                else state.to(device, dtype)
             )
-            setattr(self, name, moved)
-            self._has_range &= not state.is_meta or moved.is_meta
+            setattr(self, name, there)
+            self._has_range &= not state.is_meta or there.is_meta
         return super()._apply(fn, recurse)
-
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
-        for name in _STATE:
-            destination[prefix + name] = getattr(self, name)
-        # An empty tensor whose dtype is that of `compute`.
-        destination[prefix + "result"] = self.total.new_empty(0, dtype=self._dtype)
 
     def _load_from_state_dict(
         self,

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .._core import checks, on_host
+from .._core import checks, moved, on_host
 from ..batch import (
     DiagramBatch,
     Packed,
@@ -20,6 +21,7 @@ from ..batch import (
     assemble,
     check_on_host,
     fault_error,
+    map_tensors,
     unify,
     warn_of_stand_ins,
     with_infinity,
@@ -164,6 +166,8 @@ def _warn_of_unused_degree(data: Any, tables: Sequence[Table]) -> None:
 def _cast(
     batch: DiagramBatch, dtype: torch.dtype | None, device: torch.device | str | None
 ) -> DiagramBatch:
+    if dtype is None and device is not None:
+        return map_tensors(batch, partial(moved, device=torch.device(device)))
     cast = batch.to(device=device, dtype=dtype)
     if torch.finfo(cast.dtype).max < torch.finfo(batch.dtype).max and on_host(batch.points):
         # An overflow would make an infinite bar, which every layer skips.

@@ -125,7 +125,7 @@ def split_columns(values: Tensor, roles: list[str]) -> Table:
 
 
 def degrees_in(degrees: Tensor) -> set[int]:
-    distinct = degrees.detach().unique()
+    distinct = degrees.detach().cpu().unique()
     if len(wrong := distinct[~are_degrees(distinct.double())]):
         raise ValueError(f"a degree is a whole number of at least 0, got {float(wrong[0]):g}")
     return {int(degree) for degree in distinct.tolist()}

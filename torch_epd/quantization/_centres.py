@@ -10,15 +10,16 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core import Ranks, to_numpy, use_kernels
+from .._core import Ranks, to_numpy, use_kernels, working_dtype
 from ._cells import Members
 from ._circles import enclosing_centres
-from ._kernels.tolerances import FLAT, LARGE_P, MOST_ITERATIONS, RESOLUTION, RIDGE
+from ._kernels.tolerances import LARGE_P, MOST_ITERATIONS
 from ._scan import Scanner
 
 
@@ -45,10 +46,17 @@ def p_centres(
 
         centres = flat.clone()
         cells, points, masses = (to_numpy(torch.cat(field)) for field in zip(*members, strict=True))
-        converged = kernels.p_centres(cells, points, masses, p, centres.numpy())
+        wide = points.astype(float, copy=False), masses.astype(float, copy=False)
+        converged = kernels.p_centres(cells, *wide, p, centres.numpy())
     else:
-        read = members if callable(members) else lambda: members
-        centres, converged = _solve(Scanner(read, ranks, flat, torch.ones_like(flat[:, :1])), p)
+        # Ranks must agree on the tolerances, and the chunks of a stream on the dtype.
+        dtype = (
+            working_dtype(*(x.points for x in members))
+            if ranks.alone and not callable(members)
+            else flat.dtype
+        )
+        scanner = Scanner(members, ranks, flat, torch.ones_like(flat[:, :1]), dtype)
+        centres, converged = _solve(scanner, p)
     if not converged:
         warnings.warn(f"a {p:g}-centre did not converge", RuntimeWarning, stacklevel=2)
     return centres.reshape(means.shape)
@@ -66,7 +74,7 @@ def _solve(scanner: Scanner, p: float) -> tuple[Tensor, bool]:
 
 
 def _minimise(scanner: Scanner, p: float) -> tuple[Tensor, bool]:
-    at = torch.zeros_like(scanner.origins)
+    at, (resolution, flat, _) = torch.zeros_like(scanner.origins), scanner.tolerances
     here = _probe(scanner, at, p)
     radius = torch.ones_like(here.value)
     overshot = torch.zeros_like(radius, dtype=torch.bool)
@@ -74,13 +82,13 @@ def _minimise(scanner: Scanner, p: float) -> tuple[Tensor, bool]:
     for _ in range(MOST_ITERATIONS):
         full_length = here.step.norm(dim=1, keepdim=True)
         length = torch.minimum(full_length, radius)
-        moving = length > RESOLUTION
+        moving = length > resolution
         if not moving.any():
             return at, True
         trial = torch.where(moving, at + here.step * (length / full_length), at)
         snap = torch.zeros_like(moving)
         if p < 2 and (overshot & moving).any():
-            closeness, nearest = scanner.best(at, _closeness)
+            closeness, nearest = scanner.best(at, partial(_closeness, resolution))
             snap = overshot & moving & (-closeness[:, None] <= (4 * radius) ** 2)
             snap &= (nearest != tried).any(1, keepdim=True)
             trial, tried = torch.where(snap, nearest, trial), torch.where(snap, nearest, tried)
@@ -89,8 +97,8 @@ def _minimise(scanner: Scanner, p: float) -> tuple[Tensor, bool]:
         move = trial - at
         # Where values differ by rounding alone, gradients still tell which is lower.
         downhill = (there.slope < here.slope) | ((there.gradient * move).sum(1, keepdim=True) < 0)
-        level = there.value <= here.value * (1 + FLAT)
-        better = moving & ((there.value < here.value * (1 - FLAT)) | (level & downhill))
+        level = there.value <= here.value * (1 + flat)
+        better = moving & ((there.value < here.value * (1 - flat)) | (level & downhill))
         overshot = ~better | ((there.step * move).sum(1, keepdim=True) < -(length**2) / 2)
         at = torch.where(better, trial, at)
         here = Probe(*(torch.where(better, *pair) for pair in zip(there, here, strict=True)))
@@ -99,15 +107,17 @@ def _minimise(scanner: Scanner, p: float) -> tuple[Tensor, bool]:
     return at, False
 
 
-def _closeness(squared: Tensor) -> Tensor:
-    return torch.where(squared > RESOLUTION**2, -squared, -math.inf)
+def _closeness(resolution: float, squared: Tensor) -> Tensor:
+    return torch.where(squared > resolution**2, -squared, -math.inf)
 
 
 def _probe(scanner: Scanner, at: Tensor, p: float) -> Probe:
+    resolution, _, ridge_share = scanner.tolerances
+
     def terms(offsets: Tensor, masses: Tensor) -> Tensor:
         dx, dy = offsets.unbind(1)
         squared = dx * dx + dy * dy
-        apart = squared > RESOLUTION**2
+        apart = squared > resolution**2
         squared = torch.where(apart, squared, 1)
         pull = masses * apart * squared ** (p / 2 - 1)
         bend = (p - 2) * pull / squared
@@ -119,9 +129,9 @@ def _probe(scanner: Scanner, at: Tensor, p: float) -> Probe:
     # Divided by the value, so that the determinant can neither overflow nor underflow.
     underfoot, gx, gy, hxx, hxy, hyy = (sums[:, 1:] / value).split(1, 1)
     gradient, norm = torch.cat([gx, gy], 1), torch.hypot(gx, gy)
-    slope = (norm - underfoot * RESOLUTION ** (p - 1)).clamp(min=0)
+    slope = (norm - underfoot * resolution ** (p - 1)).clamp(min=0)
     # Above p = 2 the step is Newton's for value^(2/p), which is far closer to a parabola.
-    ridge, root = RIDGE * (hxx + hyy), max(p - 2, 0)
+    ridge, root = ridge_share * (hxx + hyy), max(p - 2, 0)
     hxx, hxy, hyy = hxx + ridge - root * gx * gx, hxy - root * gx * gy, hyy + ridge - root * gy * gy
     step = torch.cat([hxy * gy - hyy * gx, hxy * gx - hxx * gy], 1) / (hxx * hyy - hxy * hxy)
     if p < 2:
@@ -129,4 +139,4 @@ def _probe(scanner: Scanner, at: Tensor, p: float) -> Probe:
         if p > 1:
             length = torch.minimum(length, (norm / underfoot) ** (1 / (p - 1)))
         step = torch.where(underfoot > 0, -length * gradient / norm, step)
-    return Probe(value, slope * value, gradient, torch.where(slope > RESOLUTION, step, 0))
+    return Probe(value, slope * value, gradient, torch.where(slope > resolution, step, 0))

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._kernels.tolerances import MOST_ITERATIONS, RESOLUTION
+from ._kernels.tolerances import MOST_ITERATIONS
 from ._scan import Scanner
 
 
@@ -19,7 +19,7 @@ def enclosing_centres(scanner: Scanner) -> Tensor:
     _, centres = scanner.farthest(torch.zeros_like(scanner.origins))
     support = centres[:, None].expand(-1, 3, -1)
     squared_radii = centres.new_zeros(len(centres))
-    slack = 1 + max(RESOLUTION, 8 * torch.finfo(centres.dtype).eps)
+    slack = 1 + scanner.tolerances[0]
     for _ in range(MOST_ITERATIONS):
         longest, outsiders = scanner.farthest(centres)
         grow = longest > squared_radii * slack

@@ -1,9 +1,6 @@
-"""The owner of a quantizer's state: its centroids and masses, their seeding, and who listens.
+"""The owner of a quantizer's state: its centroids and masses, their seeding, and who listens."""
 
-The tensors are registered on the module, where torch's tools look for them, but only this class
-reads or writes them. Elsewhere, centroids are (k, 2) values with an unseeded one at infinity.
-"""
-
+import copy
 import math
 import warnings
 import weakref
@@ -12,45 +9,84 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._core import Ranks, has_values, height, needs_grad, widest_dtype
+from .._core import Ranks, in_backward, moved, needs_grad, widest_dtype
 from ..batch import DiagramBatch, Packed
 from ..forms import as_batch
 from . import _bridge, _lloyd
-from ._cells import is_seeded, placed_only
+from ._centroids import check_precision, is_seeded
 from ._inbox import Inbox
 from ._problem import Problem
 from ._seeding import seed_centroids
+from ._storage import Storage, is_sharded
 
 if TYPE_CHECKING:
     from ._quantizer import EPDQuantizer
+
+NOT_SEEDED = (
+    "the codebook is not seeded: call fit(diagrams), run the module on diagrams in training mode, "
+    "load a state_dict, or pass centroids as init"
+)
 
 
 class Codebook:
     """It holds nothing that must be saved, and a copied module makes itself a new one."""
 
     def __init__(self, module: "EPDQuantizer", init: str | Tensor) -> None:
-        self._module, self._init = module, init
+        self._module, self._init, self.storage = module, init, Storage(module)
         self._inboxes: weakref.WeakSet[Inbox] = weakref.WeakSet()
-        self._watched = False
+        self._watched = self._warned = False
         self._handle = _bridge.register(self._see)
-        # Host copies of `seeded.any()` and `seeded.all()`, which spare forward a device read.
-        self._usable = self._complete = isinstance(init, Tensor)
+        # Whether any centroid is seeded, all are, and all with no share of placeholder. Once they
+        # are true, forward need not read the device.
+        self._usable = self._complete = self._pure = isinstance(init, Tensor)
 
     @staticmethod
     def of(module: "EPDQuantizer") -> "Codebook":
         return module._owner
 
+    def for_replica(self, replica: "EPDQuantizer") -> "Codebook":
+        """`nn.DataParallel`'s replicas feed the same inboxes, but what they store is lost."""
+        if not self._is_complete():
+            raise RuntimeError(
+                "seed every centroid before using nn.DataParallel: call fit(diagrams)"
+            )
+        twin = copy.copy(self)
+        twin._module, twin.storage = replica, Storage(replica)
+        return twin
+
+    def frozen(self) -> "EPDQuantizer":
+        """A module of its own with the same cells and masses, unsharded."""
+        from ._quantizer import EPDQuantizer
+
+        k, diagonal = self._module.k, self._module.diagonal
+        twin = EPDQuantizer(k, diagonal=diagonal, device=self.device, dtype=self.dtype)
+        twin._owner.write(self.read(), self.storage.masses())
+        twin._owner.refresh()
+        return twin
+
+    @property
+    def device(self) -> torch.device:
+        return self.storage.held("codebook").device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.storage.lasting("codebook").dtype
+
     @property
     def problem(self) -> Problem:
+        if not self._module.sync and is_sharded(self.storage.lasting("codebook")):
+            raise ValueError(
+                "a sharded quantizer is one codebook on all ranks, and needs sync=True"
+            )
         return Problem(self._module.p, self._module.diagonal, Ranks.current(self._module.sync))
 
     def admit(self, diagrams: Any, mask: Any = None) -> DiagramBatch:
         """The diagrams as a batch, which must be on the codebook's device."""
-        batch, device = as_batch(diagrams, mask), self._module.codebook.device
-        if batch.device != device:
+        batch = as_batch(diagrams, mask)
+        if batch.device != self.device:
             raise ValueError(
-                f"the diagrams are on {batch.device} and the quantizer on {device}; "
-                "move one with .to()"
+                f"the diagrams are on {batch.device} and the quantizer on {self.device}; move one "
+                "with .to(). DataParallel and DistributedDataParallel do not move a DiagramBatch"
             )
         return batch
 
@@ -61,7 +97,7 @@ class Codebook:
 
     def read(self) -> Tensor:
         """A copy of the centroids, with no gradient."""
-        return torch.where(self._module.seeded[:, None], self._module.codebook.detach(), math.inf)
+        return self.storage.centroids()
 
     def lend(self, training_batch: DiagramBatch | None = None) -> Tensor:
         """A differentiable copy, so that a step may come before backward.
@@ -71,38 +107,45 @@ class Codebook:
         if not torch.compiler.is_compiling():
             centroids = self._see(training_batch)
         elif torch.compiler.is_exporting():
-            self._require_usable()
+            if not self._usable:
+                raise RuntimeError(NOT_SEEDED)
             centroids = self.read()
         elif self._complete and (training_batch is None or not self._watched):
             centroids = self.read()
         else:
-            centroids = _bridge.call(self._handle, self._module.codebook.detach(), training_batch)
-        if needs_grad(codebook := self._module.codebook):
+            like = self.storage.held("codebook").detach()
+            centroids = _bridge.call(self._handle, like, training_batch)
+        if needs_grad(self.storage.held("codebook")):
+            codebook = self.storage.whole("codebook")
             return centroids + (codebook - codebook.detach())
         return centroids
 
     def write(self, centroids: Tensor, masses: Tensor) -> None:
         """Store them. Call `refresh` if this may change which are seeded."""
-        self._module.codebook.copy_(placed_only(centroids))
-        self._module.masses.copy_(masses)
-        self._module.seeded.copy_(is_seeded(centroids))
+        self.storage.write(centroids, masses)
 
     def refresh(self) -> None:
         """Read from the device which centroids are seeded."""
-        if has_values(self._module.seeded):
-            flags = self._module.seeded.tolist()
-            self._usable, self._complete = any(flags), all(flags)
+        if (presence := self.storage.presence()) is not None:
+            self._usable, self._complete = max(presence) > 0, min(presence) > 0
+            self._pure = set(presence) == {1}
+
+    def settle(self) -> None:
+        """Make the stored centroids and masses mean what they say."""
+        if not self._pure:
+            self.storage.settle()
 
     def reset(self) -> None:
-        self.write(self.initial(), torch.zeros_like(self._module.masses))
-        self._usable = self._complete = isinstance(self._init, Tensor)
+        centroids = self.initial()
+        self.write(centroids, centroids.new_zeros(len(centroids)))
+        self._usable = self._complete = self._pure = isinstance(self._init, Tensor)
 
     def initial(self) -> Tensor:
         """The centroids of a new module, in the device's widest dtype."""
-        device = self._module.codebook.device
+        dtype = widest_dtype(self.device)
         if isinstance(self._init, Tensor):
-            return self._init.to(device, widest_dtype(device))
-        return torch.full((self._module.k, 2), math.inf, device=device, dtype=widest_dtype(device))
+            return moved(self._init, self.device).to(dtype)
+        return torch.full((self._module.k, 2), math.inf, device=self.device, dtype=dtype)
 
     def choose_seeds(self, centroids: Tensor, diagrams: Packed) -> Tensor:
         """The given centroids, with their vacancies filled from the diagrams. Stores nothing."""
@@ -114,44 +157,39 @@ class Codebook:
         """Seed what is not yet seeded. Until a step says better, its mass is these diagrams'."""
         if self._is_complete():
             return
-        module, problem, device = self._module, self.problem, self._module.codebook.device
-        centroids = self.choose_seeds(self.read().to(widest_dtype(device)), diagrams)
-        check_precision(centroids, module.codebook.dtype)
-        sums = _lloyd.total_sums(lambda: [diagrams.pooled()], centroids[None], problem)
-        count = max(1, sum(problem.ranks.integers(len(diagrams), device)))
-        self.write(centroids, torch.where(module.seeded, module.masses, sums[0, :, 0] / count))
+        problem, before = self.problem, self.read().to(widest_dtype(self.device))
+        centroids = self.choose_seeds(before, diagrams)
+        check_precision(centroids, self.dtype)
+        sites = problem.sites(diagrams.pooled(), len(centroids))
+        sums = _lloyd.total_sums(lambda: [sites], centroids[None], problem)
+        count = max(1, sum(problem.ranks.integers(len(diagrams), self.device)))
+        self.write(
+            centroids, torch.where(is_seeded(before), self.storage.masses(), sums[0, :, 0] / count)
+        )
         self.refresh()
 
     def _see(self, training_batch: DiagramBatch | None) -> Tensor:
         complete = self._is_complete()
         if training_batch is None:
-            self._require_usable()
-        elif self._inboxes or not complete:
+            self._check_usable()
+        elif (self._inboxes or not complete) and not in_backward():
             diagrams, rejected = Packed.sound(training_batch)
             self.seed(diagrams)
             for inbox in self._inboxes:
-                inbox.add(diagrams, rejected)
+                inbox.deliver(diagrams, rejected)
         return self.read()
 
     def _is_complete(self) -> bool:
         if not self._complete:
-            self.refresh()  # DistributedDataParallel may have brought another rank's state.
+            self.refresh()  # An average, or another rank's state, may have been copied in.
         return self._complete
 
-    def _require_usable(self) -> None:
-        if not self._usable:
-            raise RuntimeError(
-                "the codebook is not seeded: call fit(diagrams), run the module on diagrams in "
-                "training mode, load a state_dict, or pass centroids as init"
-            )
-
-
-def check_precision(centroids: Tensor, dtype: torch.dtype) -> None:
-    """The codebook keeps the module's dtype, which may be narrower than the data's."""
-    exact = centroids[is_seeded(centroids)]
-    errors = (exact.to(dtype) - exact).abs().sum(1)
-    advice = "rescale the diagrams, or give the quantizer a wider dtype"
-    if not errors.isfinite().all():
-        raise ValueError(f"a centroid is too large for {dtype}; {advice}")
-    if (errors > height(exact) / 2).any():
-        warnings.warn(f"{dtype} rounds a centroid out of its own cell; {advice}", stacklevel=4)
+    def _check_usable(self) -> None:
+        """Trainers validate before they train, so in evaluation mode no centroid is no error."""
+        if self._usable:
+            return
+        if self._module.training:
+            raise RuntimeError(NOT_SEEDED)
+        if not self._warned:
+            self._warned = True
+            warnings.warn(f"{NOT_SEEDED}. Until then, every feature is 0", stacklevel=7)

@@ -6,19 +6,26 @@ import torch
 from torch import Tensor
 
 from .._core import height, weighted_norm, working_dtype
-from ..batch import DiagramBatch, Packed, show_faults, support
+from ..batch import DiagramBatch, Packed, Support, show_faults, support
 from ._cells import assign
+
+
+def gaps_to_cells(batch: DiagramBatch, centroids: Tensor, diagonal: bool) -> tuple[Support, Tensor]:
+    """The batch's measure, and each point's (B, N) distance to its centroid or to the diagonal."""
+    measure = support(batch, working_dtype(batch.points, batch.weights, centroids))
+    labels = assign(batch, centroids[None], diagonal)
+    inside = labels >= 0
+    offsets = measure.points - torch.where(inside[..., None], centroids[labels.clamp(min=0)], 0)
+    return measure, torch.where(
+        inside, torch.linalg.vector_norm(offsets, dim=-1), height(measure.points)
+    )
 
 
 def distortion(
     batch: DiagramBatch, centroids: Tensor, p: float, diagonal: bool, count: int
 ) -> Tensor:
     """R_{k,p} of the batch's sum divided by `count`, differentiable in everything."""
-    measure = support(batch, working_dtype(batch.points, batch.weights, centroids))
-    labels = assign(batch, centroids[None], diagonal)
-    inside = labels >= 0
-    offsets = measure.points - torch.where(inside[..., None], centroids[labels.clamp(min=0)], 0)
-    lengths = torch.where(inside, torch.linalg.vector_norm(offsets, dim=-1), height(measure.points))
+    measure, lengths = gaps_to_cells(batch, centroids, diagonal)
     value = weighted_norm(lengths.flatten(), measure.masses.flatten() / max(count, 1), p)
     return show_faults(value, measure.faulty.any() | centroids.isnan().any())
 

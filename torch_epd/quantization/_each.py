@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from .._core import checks, widest_dtype
+from .._core import checks, use_kernels, widest_dtype
 from ..batch import DiagramBatch, assemble, check, output_dtype, support
 from ..forms import as_batch
 from . import _lloyd
-from ._cells import cell_masses, is_seeded, placed_only
+from ._cells import cell_masses
+from ._centroids import is_seeded, placed_only
 from ._problem import MOST_CENTROIDS, Problem
 from ._seeding import spread
 
@@ -37,10 +38,11 @@ def quantize_each(
     problem = Problem(checks.exponent("p", p), bool(diagonal))
     batch = as_batch(diagrams).detach()
     check(batch)
-    measure = support(batch, widest_dtype(batch.device))
-    centroids = spread(
-        measure.points, measure.masses, measure.points.new_empty(0, 2), k, problem, seed
+    wide, sites = widest_dtype(batch.device), problem.sites(batch, k)
+    measure = support(batch, wide if use_kernels(batch.points) else None)
+    seeds = spread(measure.points, measure.masses, measure.points.new_empty(0, 2), k, problem, seed)
+    centroids = _lloyd.refine(lambda: [sites], seeds.to(wide), problem, refine).to(
+        output_dtype(batch)
     )
-    centroids = _lloyd.refine(lambda: [batch], centroids, problem, refine).to(output_dtype(batch))
     masses = cell_masses(batch, centroids, problem.diagonal)
-    return assemble(placed_only(centroids), is_seeded(centroids), masses)
+    return assemble(placed_only(centroids), is_seeded(centroids), masses.contiguous())

@@ -20,7 +20,7 @@ from .._core import (
     to_numpy,
 )
 from ..batch import DiagramBatch, support
-from ._cells import is_seeded, placed_only
+from ._centroids import is_seeded, placed_only
 
 KERNELS = ("hard", "softmin", "gaussian", "laplace")
 

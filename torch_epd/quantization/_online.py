@@ -8,7 +8,8 @@ from torch import Tensor
 from .._core import track, use_kernels
 from ..batch import Packed, flat_arrays
 from ..forms import Source
-from ._cells import is_seeded
+from ._cells import Sites
+from ._centroids import is_seeded
 from ._problem import Problem
 from ._update import update
 
@@ -32,33 +33,40 @@ class OnlinePass:
 
     def run(self, source: Source) -> tuple[Tensor, Tensor]:
         """The centroids, and the mean masses of their moving cells."""
-        fusable = self._problem.p == 2 and self._problem.ranks.alone
-        for chunk in source.chunks(self._batch_size):
-            starts = range(0, len(chunk), self._batch_size)
-            for start in track(starts, source.label if source.in_memory else None):
+        fusable, size = self._problem.p == 2 and self._problem.ranks.alone, self._batch_size
+        for chunk in source.chunks(size):
+            sites = self._problem.sites(chunk.pooled(), len(self.centroids))
+            for start in track(
+                range(0, len(chunk), size), source.label if source.in_memory else None
+            ):
                 if fusable and self._complete and use_kernels(chunk.points):
                     self._fused_steps(chunk[start:])
                     break
-                self._step(chunk[start : start + self._batch_size])
+                self._step(chunk, sites, start)
         # A rank whose shard has ended keeps the others company.
-        while self._step(Packed.empty(source.device)):
-            pass
+        if not self._problem.ranks.alone:
+            nothing = Packed.empty(source.device)
+            while self._step(
+                nothing, self._problem.sites(nothing.pooled(), len(self.centroids)), 0
+            ):
+                pass
         if not is_seeded(self.centroids).any():
             raise ValueError(
                 f"nothing to fit: the {self.count} diagrams have no finite point off the diagonal"
             )
         return self.centroids, self.masses / max(self.count, 1)
 
-    def _step(self, batch: Packed) -> bool:
-        counts = self._problem.ranks.integers(len(batch), self.centroids.device)
+    def _step(self, chunk: Packed, sites: Sites, start: int) -> bool:
+        offsets = chunk.offsets[start : start + self._batch_size + 1]
+        counts = self._problem.ranks.integers(len(offsets) - 1, self.centroids.device)
         if not any(counts):
             return False
         if not self._complete:
-            self.centroids = self._seed(self.centroids, batch)
+            self.centroids = self._seed(self.centroids, chunk[start : start + self._batch_size])
             self._complete = bool(is_seeded(self.centroids).all())
         self._steps += 1
         self.centroids, masses = update(
-            self.centroids, batch, counts, self._problem, self._split, 1 / self._steps
+            self.centroids, sites, offsets, counts, self._problem, self._split, 1 / self._steps
         )
         self.masses += masses
         self.count += sum(counts)

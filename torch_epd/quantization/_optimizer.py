@@ -3,14 +3,14 @@
 import math
 import warnings
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .._core import checks, on_host, widest_dtype
+from .._core import checks, has_values, moved, on_host, widest_dtype
 from ..batch import Packed
-from ._cells import is_seeded
+from ._centroids import is_seeded
 from ._codebook import Codebook
 from ._inbox import Inbox
 from ._quantizer import EPDQuantizer
@@ -21,9 +21,10 @@ from ._update import update
 class CodebookOptimizer(torch.optim.Optimizer):
     """Moves a quantizer's centroids by U_p, from the diagrams it has seen in training mode.
 
-    Step t applies c_j ← c_j − lr/(t+1) · μ(V_j)/μ'(V_j) · (c_j − v_p(c, μ)_j), sets `masses` to the
-    running mean of the cells' masses, and forgets those diagrams. It uses no gradients, and
-    `zero_grad` forgets nothing. A step with no diagrams does not count.
+    Step t applies c_j ← c_j − s · μ(V_j)/μ'(V_j) · (c_j − v_p(c, μ)_j), with the step size
+    s = lr / min(start + t + 1, horizon). It sets `masses` to a running mean that forgets at the
+    same pace, and lets go of the diagrams. It uses no gradients, and `zero_grad` forgets nothing. A
+    step with no diagrams does not count.
 
     Args:
         quantizer: The module to train. It gathers diagrams for as long as this optimizer lives.
@@ -31,6 +32,9 @@ class CodebookOptimizer(torch.optim.Optimizer):
         split: Take μ and μ' from the first and second half of the diagrams. Otherwise μ = μ'.
         reseed_after: Move a centroid onto the data once its cell has been empty for this many
             steps. The test reads the device at every step.
+        horizon: About how many steps the codebook remembers. Set it to follow diagrams that
+            drift as a network learns.
+        start: How many steps the codebook counts for already. Set it to carry on from `fit`.
 
     >>> import torch_epd as epd
     >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
@@ -42,9 +46,6 @@ class CodebookOptimizer(torch.optim.Optimizer):
     [[0.0, 7.0]]
     """
 
-    # GradScaler then calls `step` as it is, rather than looking for gradients to unscale.
-    _step_supports_amp_scaling = True
-
     def __init__(
         self,
         quantizer: EPDQuantizer,
@@ -52,15 +53,20 @@ class CodebookOptimizer(torch.optim.Optimizer):
         *,
         split: bool = False,
         reseed_after: int | None = None,
+        horizon: float | None = None,
+        start: float = 0,
     ) -> None:
         if not isinstance(quantizer, EPDQuantizer):
             raise TypeError(f"expected an EPDQuantizer, got {type(quantizer).__name__}")
         if reseed_after is not None:
             reseed_after = checks.integer("reseed_after", reseed_after)
         lr = checks.non_negative("lr", lr)
-        defaults = {"lr": lr, "split": bool(split), "reseed_after": reseed_after}
-        super().__init__([quantizer.codebook], defaults)
+        horizon = None if horizon is None else checks.exponent("horizon", horizon)
+        pace = {"lr": lr, "horizon": horizon, "start": checks.non_negative("start", start)}
+        defaults = pace | {"split": bool(split), "reseed_after": reseed_after, "totals": None}
         self._quantizer = quantizer
+        super().__init__([self._owner.storage.lasting("codebook")], defaults)
+        self._totals()
         self._inbox = Inbox()
         self._owner.subscribe(self._inbox)
 
@@ -86,9 +92,10 @@ class CodebookOptimizer(torch.optim.Optimizer):
         >>> quantizer.codebook.tolist()
         [[0.0, 4.0]]
         """
+        self._drop_decoy()
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        device = self._quantizer.codebook.device
+        device = self._owner.device
         diagrams = self._inbox.take(device)
         counts = self._owner.problem.ranks.integers(len(diagrams), device)
         if any(counts):
@@ -97,19 +104,24 @@ class CodebookOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The usual state, and under `"gathered"` the diagrams that await a step."""
+        self._drop_decoy()
         self._report_rejected()
-        state = super().state_dict()
-        state["state"] = {key: dict(value) for key, value in state["state"].items()}
+        totals, state = self._totals(), super().state_dict()
+        # Twice, as `torch.distributed.checkpoint` drops the state of a frozen parameter.
+        state["state"], state["param_groups"][0]["totals"] = {0: deepcopy(totals)}, deepcopy(totals)
         return state | {"gathered": [part.state_dict() for part in self._inbox.parts]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume bit for bit."""
-        saved: dict[str, Any] = next(iter(state_dict["state"].values()), {})
+        self._drop_decoy()
+        (group,) = state_dict["param_groups"]
+        saved = next(iter(state_dict["state"].values()), None) or group.get("totals") or {}
         if saved and len(saved["mass"]) != self._quantizer.k:
             raise ValueError(f"the state has k={len(saved['mass'])}, but k is {self._quantizer.k}")
         # The base class would cast the sums and counters to the codebook's dtype.
-        super().load_state_dict(state_dict | {"state": {}})
-        self.state[self._quantizer.codebook] = dict(saved)
+        super().load_state_dict({"state": {}, "param_groups": [group | {"totals": None}]})
+        self.state[self.param_groups[0]["params"][0]] = dict(saved)
+        self._totals()
         self._inbox.parts = [Packed.from_state_dict(x) for x in state_dict.get("gathered", [])]
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -127,6 +139,19 @@ class CodebookOptimizer(torch.optim.Optimizer):
         if "_gathered" in vars(self):  # The base class's `load_state_dict` comes here too.
             self._inbox = Inbox(vars(self).pop("_gathered"))
             self._owner.subscribe(self._inbox)
+        for name, value in {"horizon": None, "start": 0.0, "totals": None}.items():
+            self.param_groups[0].setdefault(name, self.defaults.get(name, value))  # For format 1.
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """`GradScaler.step` asks this, and then insists on a gradient to check. It gets a decoy."""
+        decoy = torch.zeros(1, device=self._owner.device, dtype=torch.float32)
+        decoy.grad = torch.zeros_like(decoy)
+        self.param_groups[0]["params"][1:] = [decoy]
+        return True
+
+    def _drop_decoy(self) -> None:
+        del self.param_groups[0]["params"][1:]
 
     @property
     def _owner(self) -> Codebook:
@@ -134,49 +159,63 @@ class CodebookOptimizer(torch.optim.Optimizer):
 
     def _totals(self) -> dict[str, Any]:
         """The optimizer's state, on the codebook's device. Entries are replaced, never changed."""
-        codebook = self._quantizer.codebook
-        if self.param_groups[0]["params"][0] is not codebook:  # As after a load with assign=True.
-            self.state[codebook] = self.state.pop(self.param_groups[0]["params"][0], {})
-            self.param_groups[0]["params"][0] = codebook
-        state = self.state[codebook]
-        if not state:
-            zeros = codebook.new_zeros(len(codebook), dtype=torch.long)
-            mass = zeros.to(widest_dtype(codebook.device))
-            state.update(step=0, mass=mass, diagrams=zeros, idle=zeros, rejected=zeros.sum())
-        for key, value in state.items():
-            if isinstance(value, Tensor):
-                state[key] = value.to(codebook.device)
+        codebook, held = self._owner.storage.lasting("codebook"), self.param_groups[0]["params"]
+        if held[0] is not codebook:  # As after a load with assign=True, or sharding.
+            self.state[codebook], held[0] = self.state.pop(held[0], {}), codebook
+        state, device = self.state[codebook], codebook.device
+        if not state or (state["mass"].is_meta and not codebook.is_meta):
+            zeros = torch.zeros(len(codebook), dtype=torch.long, device=device)
+            state.update(step=0, mass=zeros, diagrams=zeros, idle=zeros, rejected=zeros.sum())
+        for key in ("mass", "diagrams", "idle", "rejected"):
+            state[key] = moved(state[key], device)
+        for key in ("mass", "diagrams"):
+            state[key] = state[key].to(widest_dtype(device))
         return state
+
+    def _span(self, step: int) -> float:
+        """How many batches the codebook is a mean of, after this many steps."""
+        options = self.param_groups[0]
+        return min(options["start"] + step, options["horizon"] or math.inf)
 
     @torch.no_grad()
     def _update(self, diagrams: Packed, counts: list[int]) -> None:
         owner, options, state = self._owner, self.param_groups[0], self._totals()
         owner.seed(diagrams)
-        problem = owner.problem
-        before = owner.read().to(state["mass"].dtype)
-        rate = options["lr"] / (state["step"] + 1)
-        centroids, mass = update(before, diagrams, counts, problem, options["split"], rate)
+        problem, before = owner.problem, owner.read().to(state["mass"].dtype)
+        sites, span = problem.sites(diagrams.pooled(), len(before)), self._span(state["step"] + 1)
+        rate = float(options["lr"]) / span
+        centroids, mass = update(
+            before, sites, diagrams.offsets, counts, problem, options["split"], rate
+        )
 
-        total, seen = state["mass"] + mass, state["diagrams"] + sum(counts)
-        idle = torch.where(mass > 0, 0, state["idle"] + 1)
-        if options["reseed_after"] and (stale := idle >= options["reseed_after"]).any():
-            vacated = torch.where(stale[:, None], math.inf, centroids)
-            fresh = seed_centroids(vacated, diagrams, problem, "spread", state["step"])
-            moved = stale & is_seeded(fresh)
-            centroids = torch.where(moved[:, None], fresh, centroids)
-            total, seen, idle = (torch.where(moved, 0, value) for value in (total, seen, idle))
+        total, seen, idle = state["mass"], state["diagrams"], state["idle"]
+        if state["step"] == 0 and span > 1:
+            seen = torch.full_like(seen, (span - 1) * sum(counts))
+            total = owner.storage.masses() * seen
+        elif state["step"] and span == options["horizon"]:
+            kept = (span - 1) / self._span(state["step"])
+            total, seen = total * kept, seen * kept
+        total, seen = total + mass, seen + sum(counts)
+        masses = total / seen
+        if options["reseed_after"]:
+            idle = torch.where(mass > 0, 0, idle + 1)
+            if (stale := idle >= options["reseed_after"]).any():
+                vacated = torch.where(stale[:, None], math.inf, centroids)
+                fresh = seed_centroids(vacated, diagrams, problem, "spread", state["step"])
+                reborn = stale & is_seeded(fresh)
+                centroids = torch.where(reborn[:, None], fresh, centroids)
+                total, seen, idle, masses = (x * ~reborn for x in (total, seen, idle, masses))
 
-        owner.write(centroids, total / seen.clamp(min=1))
+        owner.write(centroids, masses)
         state.update(step=state["step"] + 1, mass=total, diagrams=seen, idle=idle)
         if on_host(state["rejected"]):
             self._report_rejected()
 
     def _report_rejected(self) -> None:
-        if (rejected := self._inbox.take_rejected()) is not None:
-            totals = self._totals()
-            totals["rejected"] = totals["rejected"] + rejected
-        state = self.state.get(self._quantizer.codebook)
-        if state and not state["rejected"].is_meta and (count := int(state["rejected"])):
+        state, rejected = self._totals(), self._inbox.take_rejected()
+        if rejected is not None:
+            state["rejected"] = state["rejected"] + rejected.to(state["rejected"].device)
+        if has_values(state["rejected"]) and (count := int(state["rejected"])):
             state["rejected"] = torch.zeros_like(state["rejected"])
             message = f"{count} diagrams with a NaN or a bad weight were kept out of the codebook"
             warnings.warn(message, RuntimeWarning, stacklevel=3)

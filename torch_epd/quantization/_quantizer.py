@@ -5,26 +5,37 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._core import check_seed, checks, has_values, on_host, working_dtype
+from .._core import (
+    StatefulModule,
+    check_seed,
+    checks,
+    has_values,
+    on_host,
+    widest_dtype,
+    working_dtype,
+)
 from ..batch import (
     DiagramBatch,
     as_floats,
     assemble,
     faulty_diagrams,
+    refuse_unsplit,
     show_faults,
     warn_of_hard_gradient,
 )
 from ..forms import Source, is_stream
 from . import _cells, _lloyd
-from ._codebook import Codebook, check_precision
+from ._centroids import check_precision, is_seeded, placed_only
+from ._codebook import Codebook
 from ._distortion import distortion, streamed_distortion
 from ._features import KERNELS, smooth_features
 from ._online import OnlinePass
 from ._problem import MOST_CENTROIDS
 from ._seeding import INITS
+from ._storage import fold_columns, readable_columns, upgrade_pickle
 
 
-class EPDQuantizer(nn.Module):
+class EPDQuantizer(StatefulModule):
     """k weighted points that stand for an expected persistence diagram, and the features they give.
 
     The codebook comes from `fit`, from a `CodebookOptimizer`, or with `learnable` from gradients.
@@ -47,7 +58,6 @@ class EPDQuantizer(nn.Module):
 
     Attributes:
         codebook: The (k, 2) centroids.
-        masses: The (k,) mass of the EPD in each cell.
 
     >>> import torch_epd as epd
     >>> diagrams = [[(0, 4), (5, 9), (2, 2.1)], [(0, 6)]]
@@ -57,8 +67,6 @@ class EPDQuantizer(nn.Module):
     >>> quantizer(diagrams).tolist()
     [[1.0, 1.0], [1.0, 0.0]]
     """
-
-    seeded: Tensor
 
     def __init__(
         self,
@@ -83,22 +91,32 @@ class EPDQuantizer(nn.Module):
         self.diagonal, self.sync, self.seed = bool(diagonal), bool(sync), check_seed(seed)
         self._init = _checked_init(init, self.k)
         if isinstance(self._init, Tensor) and hasattr(init, "dtype"):
-            dtype = dtype or self._init.dtype
             if device is None and isinstance(init, Tensor):
                 device = init.device
+            widest = widest_dtype(torch.empty(0, device=device).device)
+            dtype = dtype or (widest if self._init.dtype == torch.float64 else self._init.dtype)
         if dtype is not None and not dtype.is_floating_point:
             raise ValueError(f"dtype must be a floating dtype, got {dtype}")
 
-        # Frozen parameters, as DistributedDataParallel overwrites buffers at every forward.
         def parameter(*shape: int, trained: bool) -> nn.Parameter:
             return nn.Parameter(torch.empty(shape, device=device, dtype=dtype), trained)
 
         self.codebook = parameter(self.k, 2, trained=bool(learnable))
-        self.masses = parameter(self.k, trained=False)
+        self._tally = parameter(self.k, 2, trained=False)
         self.log_bandwidth_scale = parameter(self.k, trained=bool(learnable) and kernel != "hard")
-        self.register_buffer("seeded", torch.empty(self.k, dtype=torch.bool, device=device))
         self._owner = Codebook(self, self._init)
         self.reset_parameters()
+
+    @property
+    def masses(self) -> Tensor:
+        """The (k,) mass of the EPD in each cell."""
+        self._owner.settle()
+        return self._tally[:, 0]
+
+    @property
+    def seeded(self) -> Tensor:
+        """(k,) booleans, false for spare centroids."""
+        return self._owner.storage.flags()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -121,6 +139,7 @@ class EPDQuantizer(nn.Module):
         tensor([[2.],
                 [0.]])
         """
+        refuse_unsplit(self, diagrams)
         batch = self._owner.admit(diagrams, mask)
         centroids = self._owner.lend(batch if self.training else None)
         dtype = working_dtype(batch.points, batch.weights, centroids)
@@ -128,7 +147,9 @@ class EPDQuantizer(nn.Module):
             warn_of_hard_gradient(self, batch, '"softmin", "gaussian" or "laplace"')
             features = _cells.cell_masses(batch, centroids[None], self.diagonal).to(dtype)
         else:
-            widths = self.bandwidth * self.log_bandwidth_scale.to(dtype).exp()
+            widths = (
+                self.bandwidth * self._owner.storage.whole("log_bandwidth_scale").to(dtype).exp()
+            )
             features = smooth_features(
                 batch, centroids.to(dtype), widths, self.kernel, self.diagonal
             )
@@ -159,7 +180,7 @@ class EPDQuantizer(nn.Module):
         """
         p = self.p if p is None else checks.exponent("p", p)
         if is_stream(diagrams):
-            chunks = Source(diagrams, self.codebook.device).chunks()
+            chunks = Source(diagrams, self._owner.device).chunks()
             return streamed_distortion(chunks, self._owner.lend(), p, self.diagonal)
         batch = self._owner.admit(diagrams)
         return distortion(batch, self._owner.lend(), p, self.diagonal, len(batch))
@@ -171,9 +192,10 @@ class EPDQuantizer(nn.Module):
         >>> epd.EPDQuantizer(1).fit([[(0, 4)], []]).measure().weights
         tensor([[0.5000]])
         """
-        centroids = self._owner.lend().to(working_dtype(self.codebook))[None]
-        masses = self.masses.detach().to(centroids.dtype, copy=True)[None]
-        return assemble(_cells.placed_only(centroids), _cells.is_seeded(centroids), masses)
+        centroids = self._owner.lend()[None]
+        centroids = centroids.to(working_dtype(centroids))
+        masses = self._owner.storage.masses().to(centroids.dtype)[None]
+        return assemble(placed_only(centroids), is_seeded(centroids), masses)
 
     @torch.no_grad()
     def fit(
@@ -192,7 +214,8 @@ class EPDQuantizer(nn.Module):
                 with or without labels. A stream is read in constant memory.
             batch_size: Diagrams a step, on each rank, however a stream groups them.
             split: Take μ and μ' from the two halves of each batch, as Theorem 5 does.
-            refine: The most Lloyd passes to make. A one-shot stream gets none, and its `masses`
+            refine: The most Lloyd passes to make; at p = inf, `"spread"` also tries seeds from
+                all the data. A one-shot stream gets none, and its `masses`
                 are averages over the moving cells; otherwise they are exact.
             progress: Show a bar if the work is long.
 
@@ -207,12 +230,13 @@ class EPDQuantizer(nn.Module):
         problem = self._owner.problem
         if split and batch_size * problem.ranks.size < 2:
             raise ValueError("split needs two diagrams to a batch, got batch_size=1")
-        source = Source(diagrams, self.codebook.device, "quantizing" if progress else None)
+        source = Source(diagrams, self._owner.device, "quantizing" if progress else None)
         start, seed = self._owner.initial(), self._owner.choose_seeds
         online = OnlinePass(start, problem, seed, batch_size, bool(split))
         estimate = online.run(source)
-        check_precision(estimate[0], self.codebook.dtype)
-        exact = _lloyd.finish(source, estimate[0], problem, refine, self.codebook.dtype)
+        check_precision(estimate[0], self._owner.dtype)
+        may_reseed = isinstance(self._init, str) and self._init == "spread"
+        exact = _lloyd.finish(source, estimate[0], problem, refine, self._owner.dtype, may_reseed)
         self._owner.write(*(exact or estimate))
         self._owner.refresh()
         return self
@@ -227,13 +251,39 @@ class EPDQuantizer(nn.Module):
         return {key: value for key, value in super().__getstate__().items() if key != "_owner"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        upgrade_pickle(state)
         super().__setstate__(state)
         self._owner = Codebook(self, self._init)
         self._owner.refresh()
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
+    def __getattr__(self, name: str) -> Any:
+        if name == "codebook" and "_owner" in self.__dict__:
+            self._owner.settle()
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("masses", "seeded"):
+            self._tally.data[:, int(name == "seeded")] = value.detach()
+            self._owner.refresh()
+            return
+        if "_owner" in self.__dict__:
+            self._owner.storage.note_swap(name)
+        super().__setattr__(name, value)
+
+    def _unregistered_state(self) -> dict[str, Tensor]:
+        return readable_columns(self._tally)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        fold_columns(state_dict, prefix, self._tally)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
         self._owner.refresh()
+
+    def _replicate_for_data_parallel(self) -> Self:
+        replica = super()._replicate_for_data_parallel()
+        replica._owner = self._owner.for_replica(replica)
+        return replica
 
 
 def _checked_init(init: Any, k: int) -> str | Tensor:

@@ -1,41 +1,67 @@
 """Questions about every cell's points, answered across chunks and ranks with O(k) numbers."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._core import Ranks, spans
+from .._core import Ranks, in_two_parts, minus, spans
 from ._cells import Members
+from ._kernels.tolerances import FLAT, IN_FLOAT32, RESOLUTION, RIDGE
 
 
 @dataclass(frozen=True)
 class Scanner:
     """Sees cell c's points in its own frame: from `origins[c]`, in units of `units[c]`."""
 
-    read: Callable[[], Iterable[Members]]
+    source: Sequence[Members] | Callable[[], Iterable[Members]]  # Held, or read anew each time.
     ranks: Ranks
     origins: Tensor  # (C, 2)
     units: Tensor  # (C, 1)
+    dtype: torch.dtype  # Of the work for each point. Answers have that of `origins`.
+
+    @property
+    def tolerances(self) -> tuple[float, float, float]:
+        """The resolution, the flatness and the ridge."""
+        return (RESOLUTION, FLAT, RIDGE) if self.dtype == torch.float64 else IN_FLOAT32
 
     def _pieces(self) -> Iterable[Members]:
-        for members in self.read():
-            for span in spans(len(members.cells), 8, self.origins.device):
-                cells = members.cells[span]
-                points = (members.points[span] - self.origins[cells]) / self.units[cells]
-                yield Members(cells, points, members.masses[span])
+        return self._framed(self.source()) if callable(self.source) else self._held
+
+    @cached_property
+    def _held(self) -> list[Members]:
+        assert not callable(self.source)
+        return list(self._framed(self.source))
+
+    def _framed(self, parts: Iterable[Members]) -> Iterator[Members]:
+        origins, units = in_two_parts(self.origins, self.dtype), self.units.to(self.dtype)
+        for members in parts:
+            for span in spans(len(members.cells), 8, units.device):
+                cells, points, masses = (field[span] for field in members)
+                offsets = minus(points.to(self.dtype), (part[cells] for part in origins))
+                yield Members(cells, offsets / units[cells], masses.to(self.dtype))
 
     def total(self, at: Tensor, terms: Callable[[Tensor, Tensor], Tensor], width: int) -> Tensor:
         """(C, width) sums of `terms(at − point, mass)`."""
-        sums = at.new_zeros(len(at), width)
+        sums, places = at.new_zeros(len(at), width), at.to(self.dtype)
         for cells, points, masses in self._pieces():
-            sums.index_add_(0, cells, terms(at[cells] - points, masses))
+            values = terms(places[cells] - points, masses)
+            if self.dtype == torch.float64:
+                sums.index_add_(0, cells, values)
+                continue
+            # Dealt into short sums, which round little.
+            ways = max(1, len(cells) // (64 * len(at)))
+            rows = torch.arange(len(cells), device=at.device) % ways * len(at) + cells
+            parts = values.new_zeros(ways * len(at), width).index_add_(0, rows, values)
+            sums += parts.view(ways, len(at), width).sum(0, dtype=at.dtype)
         return self.ranks.reduce(sums)
 
     def best(self, at: Tensor, score: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """The highest `score(squared distance to at)` in each cell, or −inf, and its point."""
+        at = at.to(self.dtype)
         records = torch.nn.functional.pad(at, (1, 0), value=-math.inf)
         for cells, points, _ in self._pieces():
             if len(cells) == 0:
@@ -50,6 +76,7 @@ class Scanner:
             )
         offers = self.ranks.stack(records)
         records = offers[offers[..., 0].argmax(0), torch.arange(len(at), device=at.device)]
+        records = records.to(self.origins.dtype)
         return records[:, 0], records[:, 1:]
 
     def farthest(self, at: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,8 +19,8 @@ from .._core import (
     use_kernels,
     widest_dtype,
 )
-from ..batch import Packed, support
-from ._cells import is_seeded
+from ..batch import Packed, is_live
+from ._centroids import is_seeded
 from ._problem import Problem
 
 INITS = ("spread", "persistence")
@@ -47,7 +47,7 @@ def seed_centroids(
             seed = problem.ranks.integers(drawn, points.device)[0]
         # Sorted, so that it does not matter how the points were dealt to diagrams and ranks.
         order = _argsort(points[:, 1] + (math.sqrt(5) - 1) / 2 * points[:, 0])
-        points, masses = points.index_select(0, order)[None], masses.index_select(0, order)[None]
+        points, masses = (_rows(x, order, x.dtype)[None] for x in (points, masses))
         found = spread(points, masses, placed, len(vacant), problem, seed)[0]
     return centroids.index_copy(0, vacant[: len(found)], found)
 
@@ -73,7 +73,7 @@ def spread(
     if use_kernels(points):
         from ._kernels import seeds as kernels
 
-        tables = to_numpy(torch.stack([*points.unbind(-1), masses, nearest], 1))
+        tables = np.stack([x.numpy() for x in (*points.unbind(-1), masses, nearest)], 1)
         indices = np.full((len(points), count), -1, np.int64)
         work = 8 * masses.numel() * draws.size
         run_slices(
@@ -81,7 +81,7 @@ def spread(
         )
         chosen = torch.from_numpy(indices)
     else:
-        uniforms = torch.from_numpy(draws).to(points)
+        uniforms = torch.from_numpy(1 - draws).to(points.device, widest_dtype(points.device))
         groups = spans(len(points), points.shape[1] * draws.shape[1], points.device)
         chosen = torch.cat(
             [_choose(points[s], masses[s], nearest[s], uniforms, problem.p) for s in groups]
@@ -90,25 +90,29 @@ def spread(
 
 
 def _choose(points: Tensor, masses: Tensor, nearest: Tensor, draws: Tensor, p: float) -> Tensor:
-    chosen = []
+    """(G, count) indices, or −1. `draws` are in (0, 1], and in the dtype of the running sums."""
+    coordinates, chosen, totals = points.mT[:, :, None], [], []
+    # Of gains that tie within rounding the first wins, as on the compiled path.
+    tie = max(1e-9, 4 * torch.finfo(points.dtype).eps)
+    handicaps = 1 - tie * torch.arange(draws.shape[1], device=points.device, dtype=points.dtype)
     for row in draws:
-        unit, pick = nearest.max(1, keepdim=True)
+        unit, candidates = (None, None) if p == 2 else nearest.max(1, keepdim=True)
+        costs = nearest if unit is None else (nearest / unit).nan_to_num() ** (p / 2)
+        if candidates is None or p < math.inf:
+            cumulative = (masses * costs).cumsum(1, dtype=draws.dtype)
+            candidates = torch.searchsorted(cumulative, row * cumulative[:, -1:])
+        totals.append(cumulative[:, -1:] if unit is None else unit)
+        dx, dy = (coordinates - _take(points, candidates).mT[..., None]).unbind(1)
+        closer = torch.minimum(torch.addcmul(dx * dx, dy, dy), nearest[:, None])
         if p < math.inf:
-            costs = (nearest / unit).nan_to_num() ** (p / 2)
-            cumulative = (masses * costs).cumsum(1)
-            candidates = torch.searchsorted(cumulative, (1 - row) * cumulative[:, -1:])
-            candidates = candidates.clamp(max=points.shape[1] - 1)
-            offers = squared_distances(_take(points, candidates), points) / unit[..., None]
-            falls = (costs[:, None] - offers ** (p / 2)).clamp(min=0)
-            gains = (falls * masses[:, None]).sum(-1)
-            # The first of those that tie within rounding, as on the compiled path.
-            best = (
-                (gains * (1 + 1e-9) >= gains.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
-            )
-            pick = candidates.gather(1, best)
-        chosen.append(torch.where(unit > 0, pick, -1))
-        nearest = torch.minimum(nearest, squared_distances(points, _take(points, pick))[..., 0])
-    return torch.cat(chosen, 1)
+            offers = closer if unit is None else (closer / unit[..., None]).nan_to_num() ** (p / 2)
+            gains = ((costs[:, None] - offers) * masses[:, None]).sum(-1)
+            best = (gains * handicaps).argmax(1, keepdim=True)
+            candidates = candidates.gather(1, best)
+            closer = closer.gather(1, best[..., None].expand(-1, -1, closer.shape[2]))
+        chosen.append(candidates)
+        nearest = closer[:, 0]
+    return torch.where(torch.cat(totals, 1) > 0, torch.cat(chosen, 1), -1)
 
 
 def _initial_squared_distances(
@@ -143,19 +147,30 @@ def _most_persistent(points: Tensor, owners: Tensor, placed: Tensor, count: int)
 
 def _pool(diagrams: Packed, ranks: Ranks) -> tuple[Tensor, Tensor, Tensor]:
     """All ranks' points that have mass, their masses, and the numbers of their diagrams."""
-    device = diagrams.points.device
-    measure = support(diagrams.pooled(), widest_dtype(device))
+    device, live = diagrams.points.device, is_live(diagrams.pooled())[0]
+    masses = live if diagrams.weights is None else torch.where(live, diagrams.weights, 0)
     first = sum(ranks.integers(len(diagrams), device)[: ranks.rank])
     owners = np.repeat(first + np.arange(len(diagrams)), np.diff(diagrams.offsets))
-    slots = measure.masses[0].nonzero()[:, 0]
-    fields = measure.points[0], measure.masses[0], torch.from_numpy(owners).to(device)
-    points, masses, numbers = (ranks.concatenate(field.index_select(0, slots)) for field in fields)
-    return points, masses, numbers
+    slots, wide = masses.nonzero()[:, 0], widest_dtype(device)
+    points, masses = (ranks.concatenate(_rows(x, slots, wide)) for x in (diagrams.points, masses))
+    return points, masses, ranks.concatenate(torch.from_numpy(owners).to(device).take(slots))
 
 
 def _argsort(keys: Tensor) -> Tensor:
-    # NumPy's vectorised sort is several times quicker than torch's on the CPU.
-    return torch.from_numpy(keys.numpy().argsort()) if keys.is_cpu else keys.argsort()
+    if not use_kernels(keys):
+        return keys.argsort(stable=True)
+    from .._core.compiling import sort_by
+
+    order = np.arange(len(keys), dtype=np.uint32)
+    sort_by(keys.numpy(), order)
+    return torch.from_numpy(order.astype(np.int64))
+
+
+def _rows(tensor: Tensor, indices: Tensor, dtype: torch.dtype) -> Tensor:
+    # Torch would wake its threads, which then spin on the cores that the kernels need next.
+    if use_kernels(tensor) and tensor.dtype != torch.bfloat16:
+        return torch.from_numpy(to_numpy(tensor).take(indices.numpy(), 0).astype(float, copy=False))
+    return tensor.index_select(0, indices).to(dtype)
 
 
 def _take(points: Tensor, indices: Tensor) -> Tensor:

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._core import Ranks, weighted_norm, widest_dtype
+from .._core import Ranks, moved, weighted_norm, widest_dtype
 from ..batch import DiagramBatch, without_faults
-from ._cells import cell_sums, placed_only
+from ._cells import Sites
+from ._centroids import placed_only
 from ._codebook import Codebook
 from ._distortion import add_distortion
 from ._quantizer import EPDQuantizer
@@ -17,7 +18,7 @@ class Summary:
         self._state: dict[str, Tensor] = {}
 
     def _totals(self) -> dict[str, Tensor]:
-        device = self._quantizer.codebook.device
+        device = Codebook.of(self._quantizer).device
         if not self._state:
             zero = torch.zeros((), device=device, dtype=widest_dtype(device))
             self._state = {
@@ -25,13 +26,14 @@ class Summary:
                 "norm": zero,
                 "sums": zero.new_zeros(self._quantizer.k, 3),
             }
-        return {key: value.to(device) for key, value in self._state.items()}
+        return {key: moved(value, device) for key, value in self._state.items()}
 
     @torch.no_grad()
     def add(self, batch: DiagramBatch) -> None:
         quantizer, totals = self._quantizer, self._totals()
         centroids = Codebook.of(quantizer).read().to(totals["norm"].dtype)
-        sums = cell_sums(without_faults(batch)[0], centroids[None], quantizer.diagonal).sum(0)
+        sites = Sites(without_faults(batch)[0], quantizer.k, quantizer.diagonal)
+        sums = sites.sums(centroids[None]).sum(0)
         # Moments about the origin, as the centroids will move.
         sums[:, 1:] += sums[:, :1] * placed_only(centroids)
         self._state = {

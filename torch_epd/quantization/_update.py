@@ -1,39 +1,48 @@
 """The update U_p: equation 4.3 of the paper."""
 
+from itertools import pairwise
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..batch import Packed
-from ._cells import cell_means, cell_sums, members
+from ._cells import Sites
 from ._centres import p_centres
+from ._centroids import cell_means, moved_by
 from ._problem import Problem
 
 
 def update(
     centroids: Tensor,
-    diagrams: Packed,
+    sites: Sites,
+    offsets: np.ndarray,
     counts: list[int],
     problem: Problem,
     split: bool,
-    rate: float | Tensor,
+    rate: float,
 ) -> tuple[Tensor, Tensor]:
     """The moved (k, 2) centroids, and the total mass that their cells held.
 
-    The batch is every rank's `diagrams` in rank order, and `counts` says how many each has.
+    This rank's diagrams lie between the `offsets` of the pooled `sites`. The batch is every rank's
+    in rank order, and `counts` says how many each has.
     """
-    ranks, codebook = problem.ranks, centroids[None]
-    half = sum(counts) // 2
-    cut = max(0, half - sum(counts[: ranks.rank]))
-    parts = [diagrams[:cut].pooled(), diagrams[cut:].pooled()] if split else [diagrams.pooled()]
-    sums = ranks.reduce(torch.cat([cell_sums(part, codebook, problem.diagonal) for part in parts]))
-
-    masses = sums[..., :1]
-    if problem.p == 2:
-        shifts = sums[0, :, 1:] / masses[0]
-    else:
-        inside = [members(parts[0], codebook, problem.diagonal)]
-        shifts = p_centres(inside, cell_means(centroids, sums[0]), problem.p, ranks) - centroids
+    ranks, codebook, half = problem.ranks, centroids[None], sum(counts) // 2
+    ends = [offsets[0], offsets[-1]]
     if split:
-        shifts = shifts * (masses[0] / half) / (masses[1] / (sum(counts) - half))
-    occupied = (masses > 0).all(0)
-    return torch.where(occupied, centroids + rate * shifts, centroids), sums[..., 0].sum(0)
+        ends.insert(1, offsets[np.clip(half - sum(counts[: ranks.rank]), 0, len(offsets) - 1)])
+    parts = [sites.columns(slice(int(start), int(stop))) for start, stop in pairwise(ends)]
+    sums = ranks.reduce(
+        torch.cat([x.sums(codebook) for x in parts]) if split else parts[0].sums(codebook)
+    )
+
+    masses, moments = sums[0, :, :1], sums[0, :, 1:]
+    if problem.p != 2:
+        centres = p_centres(
+            [parts[0].members(codebook)], cell_means(centroids, sums[0]), problem.p, ranks
+        )
+        moments = torch.where(masses > 0, masses * (centres - centroids), 0)
+    if not split:
+        return moved_by(centroids, moments, masses, rate), masses[:, 0]
+    # μ(V) (v − c) is the moment, so U_p divides the moment by μ'(V).
+    others, rate = sums[1, :, :1], rate * (sum(counts) - half) / max(half, 1)
+    return moved_by(centroids, moments * (others > 0), others, rate), (masses + others)[:, 0]

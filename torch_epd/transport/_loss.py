@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import checks, power
-from ..batch import DiagramBatch, assemble
+from ..batch import DiagramBatch, assemble, refuse_unsplit
 from ._entropic import MAX_ITER, TOL, checked_options, divergence
 from ._exact import exact_distance
 from ._metric import Metric, checked_metric
@@ -26,6 +26,7 @@ class OTLoss(nn.Module):
         essential: `"drop"` or `"match"` infinite bars. Matching them is exact even with `blur`.
         tol: As in `sinkhorn_divergence`.
         max_iter: As in `sinkhorn_divergence`.
+        progress: Show a bar if an exact solve is long.
 
     >>> import torch
     >>> import torch_epd as epd
@@ -34,6 +35,8 @@ class OTLoss(nn.Module):
     >>> points.grad
     tensor([[-6., -8.]])
     """
+
+    progress = True  # For pickles of format 1.
 
     def __init__(
         self,
@@ -46,6 +49,7 @@ class OTLoss(nn.Module):
         essential: str = "drop",
         tol: float = TOL,
         max_iter: int = MAX_ITER,
+        progress: bool = True,
     ) -> None:
         super().__init__()
         metric = checked_metric(p, internal_p, essential)
@@ -53,6 +57,7 @@ class OTLoss(nn.Module):
             blur, tol, max_iter = checked_options(metric, blur, tol, max_iter)
         self.p, self.internal_p, self.essential = metric.p, metric.internal_p, essential
         self.blur, self.tol, self.max_iter, self.root = blur, tol, max_iter, bool(root)
+        self.progress = bool(progress)
         self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
 
     def forward(self, a: Any, b: Any) -> Tensor:
@@ -62,17 +67,18 @@ class OTLoss(nn.Module):
         >>> epd.OTLoss(reduction="none")([[(0, 10)], [(3, 14)]], [(3, 14)])
         tensor([5., 0.])
         """
+        refuse_unsplit(self, a)
         first, second = two_batches(a, b)
         metric = Metric(self.p, self.internal_p, self.essential)
         if self.blur is None:
-            losses = exact_distance(first, second, metric)
+            losses = exact_distance(first, second, metric, self.progress)
             if not self.root and self.p < math.inf:
                 losses = _raised(losses, self.p)
         else:
             losses = divergence(first, second, metric, self.blur, self.tol, self.max_iter)
             if self.essential == "match":
                 losses = losses + _raised(
-                    exact_distance(_endless(first), _endless(second), metric), self.p
+                    exact_distance(_endless(first), _endless(second), metric, self.progress), self.p
                 )
             losses = (power(losses, 1 / self.p) if self.root else losses).to(
                 result_dtype(first, second)

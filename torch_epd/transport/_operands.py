@@ -12,7 +12,10 @@ from ..forms import as_batch
 def two_batches(a: Any, b: Any) -> tuple[DiagramBatch, DiagramBatch]:
     first, second = as_batch(a), as_batch(b)
     if first.device != second.device:
-        raise ValueError(f"a is on {first.device} and b on {second.device}; move one with .to()")
+        raise ValueError(
+            f"a is on {first.device} and b on {second.device}; move one with .to(), "
+            "as DistributedDataParallel does not move a DiagramBatch"
+        )
     return first, second
 
 

@@ -1,6 +1,18 @@
 """What compiled CPU kernels share. Importing this imports numba."""
 
+from .bits import list_flags, lowest_bit
 from .blocks import load_block
 from .jit import inner_kernel, int64, kernel, step_kernel, summing_kernel
+from .sorting import sort_by
 
-__all__ = ["inner_kernel", "int64", "kernel", "load_block", "step_kernel", "summing_kernel"]
+__all__ = [
+    "inner_kernel",
+    "int64",
+    "kernel",
+    "list_flags",
+    "load_block",
+    "lowest_bit",
+    "sort_by",
+    "step_kernel",
+    "summing_kernel",
+]

@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from ..._core.compiling import inner_kernel, kernel
-from .sorting import sort_by
+from ..._core.compiling import inner_kernel, kernel, sort_by
 
 END_BITS = 16  # An edge is its two ends in one uint32.
 END_MASK = (1 << END_BITS) - 1

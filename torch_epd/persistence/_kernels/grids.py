@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import inner_kernel, int64, kernel, step_kernel
-from .components import find, lowest_bit
-from .sorting import sort_by
+from ..._core.compiling import inner_kernel, int64, kernel, lowest_bit, sort_by, step_kernel
+from .components import find
 
 OUTSIDE = 0  # A place on the border.
 NEVER = -1

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import inner_kernel, int64, kernel, step_kernel
+from ..._core.compiling import inner_kernel, int64, kernel, lowest_bit, step_kernel
 from .classes import (
     OVERFLOWED,
     Vectors,
@@ -25,7 +25,7 @@ from .classes import (
     take_sum,
     updated,
 )
-from .components import find, lowest_bit, singletons
+from .components import find, singletons
 from .edges import END_BITS, END_MASK, sorted_edges
 from .spanning_tree import write_end
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import kernel
+from ..._core.compiling import kernel, list_flags
 
-BLOCK = 512
+BLOCK = 1024
 
 
 class Block(NamedTuple):
@@ -46,16 +46,6 @@ def _centroid(centroids: np.ndarray, index: int) -> tuple[int, float, float]:
 
 
 @kernel
-def _positions(flags: np.ndarray, length: int, positions: np.ndarray) -> int:
-    """List where the first `length` flags are set, without a branch, and count them."""
-    count = np.uint64(0)  # Unsigned, so that indexing needs no test for a negative.
-    for i in range(length):
-        positions[count] = i
-        count += np.uint64(flags[i])
-    return int(np.int64(count))
-
-
-@kernel
 def _new_block() -> Block:
     births, deaths, nearest = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     slots, members = np.empty(BLOCK, np.uint64), np.empty(BLOCK, np.uint64)
@@ -80,10 +70,10 @@ def _load(points: np.ndarray, mask: np.ndarray, shortest: float, block: Block) -
         block.births,
         block.deaths,
     )
+    limit = points.dtype.type(shortest)  # It has room to spare for rounding.
     for slot in range(len(mask)):
-        length = abs(np.float64(flat[2 * slot + 1]) - np.float64(flat[2 * slot]))
-        flags[slot] = mask[slot] & (length > shortest) & (length < np.inf)
-    kept = _positions(flags, len(mask), slots)
+        flags[slot] = mask[slot] & (abs(flat[2 * slot + 1] - flat[2 * slot]) > limit)
+    kept = list_flags(flags, len(mask), slots)
     for i in range(kept):
         births[i], deaths[i] = points[slots[i], 0], points[slots[i], 1]
     return kept
@@ -114,7 +104,7 @@ def _label(block: Block, kept: int, centroids: np.ndarray, diagonal: bool) -> in
             nearest[i], cells[i] = best, cell
     for i in range(kept):
         flags[i] = cells[i] >= 0
-    return _positions(flags, kept, members)
+    return list_flags(flags, kept, members)
 
 
 @kernel

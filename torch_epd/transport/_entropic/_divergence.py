@@ -11,11 +11,13 @@ from ..._core import checks, define_op, widest_dtype
 from ...batch import DiagramBatch, Support, show_faults, support
 from .._metric import Metric, checked_metric
 from .._operands import pair_count, result_dtype, two_batches
-from ._dual import Side, dual_value
-from ._sinkhorn import cross_potentials, self_potentials
+from . import _newton, _sinkhorn
+from ._dual import Response, Side, dual_value
+from ._symmetric import self_potentials
 
 TOL = 1e-3
 MAX_ITER = 10_000
+NEWTON_ENTRIES = 1 << 24  # Of the plans that are held at once.
 
 
 def sinkhorn_divergence(
@@ -30,8 +32,8 @@ def sinkhorn_divergence(
 ) -> Tensor:
     """The (B,) debiased entropic estimates of OT_p^p, with ε = blur^p. Infinite bars are skipped.
 
-    It is zero at equal inputs, and smooth in points and weights. It runs in float64 on the input's
-    device, in memory that is linear in the points once they are many, whatever the iterations.
+    It is zero at equal inputs, and smooth in points and weights. It runs on the input's device,
+    in float64 if that has it, and in bounded memory whatever the sizes and the iterations.
 
     Args:
         a: Diagrams or weighted measures. A batch of one broadcasts.
@@ -70,12 +72,12 @@ def divergence(
     count, dtype = pair_count(len(a), len(b)), widest_dtype(a.device)
     first, second = support(a, dtype), support(b, dtype)
     x, y = (Side.of(*_in_blurs(measure, blur), metric) for measure in (first, second))
-    f, g, x_self, y_self = _potentials_op(
+    g, x_self, y_self = _potentials_op(
         x.points.detach(), x.masses.detach(), y.points.detach(), y.masses.detach(),
         metric.p, metric.internal_p, tol, max_iter,
     )  # fmt: skip
-    cross = dual_value(_repeat(x, count), _repeat(y, count), f, g, metric)
-    selves = dual_value(x, x, x_self, x_self, metric) + dual_value(y, y, y_self, y_self, metric)
+    cross = dual_value(_repeat(x, count), _repeat(y, count), g, metric)
+    selves = dual_value(x, x, x_self, metric) + dual_value(y, y, y_self, metric)
     return show_faults(
         (cross - selves / 2).clamp(min=0) * blur**metric.p, first.faulty | second.faulty
     )
@@ -100,13 +102,12 @@ def _potentials(
     internal_p: float,
     tol: float,
     max_iter: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Tensor, Tensor]:
     metric, count = Metric(p, internal_p, "drop"), pair_count(len(x_points), len(y_points))
     x, y = Side.of(x_points, x_masses, metric), Side.of(y_points, y_masses, metric)
-    if any(
-        ((side.costs > 1e-2 / torch.finfo(side.costs.dtype).eps) & (side.masses > 0)).any()
-        for side in (x, y)
-    ):
+    # float32 is used only where there is nothing wider, and is then taken as far as it goes.
+    most = (1e-2 if x_points.dtype == torch.float64 else 1.0) / torch.finfo(x_points.dtype).eps
+    if any(((side.costs > most) & (side.masses > 0)).any() for side in (x, y)):
         raise ValueError(
             "blur is too small for these diagrams: (height / blur)^p is beyond floating-point "
             "precision; raise blur, cap huge bars, or use the exact distance"
@@ -115,12 +116,15 @@ def _potentials(
         self_potentials(s, metric, tol, max_iter) for s in (x, y)
     )
     x, y = _repeat(x, count), _repeat(y, count)
-    f, g, error = cross_potentials(x, y, metric, tol, max_iter)
+    g, error = _cross_potentials(x, y, metric, tol, max_iter)
 
     # The self potentials are feasible too, and optimal at equal inputs, which then give just 0.
-    selves = x_self.expand(count, -1), y_self.expand(count, -1)
-    use_selves = dual_value(x, y, *selves, metric) >= dual_value(x, y, f, g, metric)
-    f, g = (torch.where(use_selves[:, None], *pair) for pair in zip(selves, (f, g), strict=True))
+    x_total, y_total = ((side.masses * side.costs).sum(1) for side in (x, y))
+    if torch.isclose(x_total, y_total, 1e-3).any():
+        own = y_self.expand(count, -1)
+        values = [dual_value(x, y, potentials, metric) for potentials in (own, g)]
+        noise = 100 * torch.finfo(g.dtype).eps * values[1].abs()
+        g = torch.where((values[0] + noise >= values[1])[:, None], own, g)
     if late := int((torch.maximum(error, torch.maximum(x_error, y_error)) > tol).sum()):
         warnings.warn(
             f"Sinkhorn did not reach tol={tol:g} within {max_iter} iterations for {late} of "
@@ -128,21 +132,40 @@ def _potentials(
             RuntimeWarning,
             stacklevel=2,
         )
-    return f, g, x_self, y_self
+    return g, x_self, y_self
+
+
+def _cross_potentials(
+    x: Side, y: Side, metric: Metric, tol: float, max_iter: int
+) -> tuple[Tensor, Tensor]:
+    """g, which is the best response to the best f, and each pair's remaining error."""
+    (count, n), m = x.masses.shape, y.masses.shape[1]
+    swap = m > max(2 * n, 64)  # A Newton step costs the cube of its side's size.
+    method = _newton if n * m <= NEWTON_ENTRIES else _sinkhorn
+    results, step = [], max(1, NEWTON_ENTRIES // (n * m))
+    for start in range(0, max(count, 1), step):
+        rows, columns = (side.take(slice(start, start + step)) for side in (x, y))
+        potentials, error = method.solve(
+            *((columns, rows) if swap else (rows, columns)), metric, tol, max_iter
+        )
+        one = torch.ones_like(error)[:, None]
+        f = potentials if swap else Response(rows, columns, metric)(potentials, one)
+        results.append((Response(columns, rows, metric)(f, one), error))
+    return torch.cat([g for g, _ in results]), torch.cat([error for _, error in results])
 
 
 def _fake_potentials(
     x_points: Tensor, x_masses: Tensor, y_points: Tensor, y_masses: Tensor, *options: Any
 ) -> tuple[Tensor, ...]:
     count = pair_count(x_masses.shape[0], y_masses.shape[0])
-    cross = (masses.new_empty(count, masses.shape[1]) for masses in (x_masses, y_masses))
-    return *cross, x_masses.new_empty(x_masses.shape), y_masses.new_empty(y_masses.shape)
+    g = y_masses.new_empty(count, y_masses.shape[1])
+    return g, x_masses.new_empty(x_masses.shape), y_masses.new_empty(y_masses.shape)
 
 
 _potentials_op = define_op(
     "sinkhorn_potentials",
     "(Tensor x, Tensor x_masses, Tensor y, Tensor y_masses, float p, float internal_p, float tol, "
-    "int max_iter) -> (Tensor, Tensor, Tensor, Tensor)",
+    "int max_iter) -> (Tensor, Tensor, Tensor)",
     _potentials,
     _fake_potentials,
 )

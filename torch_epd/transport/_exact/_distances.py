@@ -35,7 +35,13 @@ class TransportPlan(NamedTuple):
 
 
 def ot_distance(
-    a: Any, b: Any, p: float = 2.0, *, internal_p: float = 2.0, essential: str = "drop"
+    a: Any,
+    b: Any,
+    p: float = 2.0,
+    *,
+    internal_p: float = 2.0,
+    essential: str = "drop",
+    progress: bool = True,
 ) -> Tensor:
     """The (B,) exact distances OT_p(a_i, b_i) = (min over plans π of ∫ ‖x − y‖^p dπ)^(1/p).
 
@@ -50,16 +56,23 @@ def ot_distance(
         internal_p: The ground norm, from 1 to inf.
         essential: `"drop"` skips infinite bars. `"match"` pairs those of the same kind, and
             gives inf where they cannot be paired.
+        progress: Show a bar if the work is long.
 
     >>> import torch_epd as epd
     >>> epd.ot_distance([[(0, 10)], []], [(3, 14)], internal_p=1)
     tensor([ 7., 11.])
     """
-    return exact_distance(*two_batches(a, b), checked_metric(p, internal_p, essential))
+    return exact_distance(*two_batches(a, b), checked_metric(p, internal_p, essential), progress)
 
 
 def ot_plan(
-    a: Any, b: Any, p: float = 2.0, *, internal_p: float = 2.0, essential: str = "drop"
+    a: Any,
+    b: Any,
+    p: float = 2.0,
+    *,
+    internal_p: float = 2.0,
+    essential: str = "drop",
+    progress: bool = True,
 ) -> TransportPlan:
     """The optimal plans behind `ot_distance`, which explains the arguments. They have no gradient.
 
@@ -74,7 +87,7 @@ def ot_plan(
     metric = checked_metric(p, internal_p, essential)
     first, second = check_both(*two_batches(a, b))
     sides, pairs = for_solver(first, second, metric), broadcast_pairs(first, second)
-    solved = solve_pairs(*sides, pairs, metric, lambda moves: moves)
+    solved = solve_pairs(*sides, pairs, metric, lambda moves: moves, progress=progress)
 
     def joined(parts: list[np.ndarray], dtype: torch.dtype) -> Tensor:
         return torch.from_numpy(np.concatenate([np.empty(0), *parts])).to(first.device, dtype)
@@ -121,11 +134,11 @@ def pairwise_ot(
     for start in track(range(0, len(rows), step), label if len(rows) > step else None):
         i, j = rows[start : start + step], columns[start : start + step]
         if differentiable:
-            values.append(exact_distance(first[i], second[j], metric))
+            values.append(exact_distance(first[i], second[j], metric, progress=False))
         else:
             pairs = list(zip(i.tolist(), j.tolist(), strict=True))
             values.append(
-                distances_of(first, second, pairs, metric, label if len(rows) <= step else None)
+                distances_of(first, second, pairs, metric, progress and len(rows) <= step)
             )
     if values:
         matrix[rows, columns] = torch.cat(values)

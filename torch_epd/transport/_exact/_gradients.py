@@ -13,15 +13,18 @@ from .._operands import broadcast_pairs, pair_count, result_dtype
 from ._padded_plans import padded_plans
 
 
-def exact_distance(a: DiagramBatch, b: DiagramBatch, metric: Metric) -> Tensor:
+def exact_distance(a: DiagramBatch, b: DiagramBatch, metric: Metric, progress: bool) -> Tensor:
     count = pair_count(len(a), len(b))
     readable = has_values(a.points) and has_values(b.points)
     if readable and a.device.type != "cpu":
         check_both(a, b)  # The solver waits for the device in any case.
     if readable and not needs_grad(a.points, a.weights, b.points, b.weights):
-        return distances_of(a, b, broadcast_pairs(a, b), metric)
+        return distances_of(a, b, broadcast_pairs(a, b), metric, progress)
     with_slopes = metric.p < math.inf and needs_grad(a.weights, b.weights)
-    sources, targets, masses, *slopes = padded_plans(a, b, metric, with_slopes)
+    sources, targets, masses, *slopes = padded_plans(a, b, metric, with_slopes, progress)
+    if readable and sources.is_cpu:  # There is room for the largest plan, which most are far from.
+        used = int((torch.maximum(sources, targets) >= 0).any(0).sum())
+        sources, targets, masses = (x[:, :used] for x in (sources, targets, masses))
     starts, ends = _endpoints(a, sources, count), _endpoints(b, targets, count)
     # An infinite coordinate is the same at both ends of a move, or the move is to the diagonal.
     unpaired = (starts.isinf() != ends.isinf()).flatten(1).any(1)
@@ -48,14 +51,14 @@ def distances_of(
     b: DiagramBatch,
     pairs: list[tuple[int, int]],
     metric: Metric,
-    label: str | None = None,
+    progress: bool,
 ) -> Tensor:
     """The distances of the given pairs, with no gradient."""
     from ._host import for_solver
     from .solver import distance_of, solve_pairs
 
     sides = for_solver(a, b, metric)
-    solved = solve_pairs(*sides, pairs, metric, partial(distance_of, p=metric.p), label=label)
+    solved = solve_pairs(*sides, pairs, metric, partial(distance_of, p=metric.p), progress=progress)
     return torch.tensor(solved, dtype=result_dtype(a, b), device=a.device)
 
 

@@ -14,12 +14,12 @@ from .._operands import broadcast_pairs, pair_count
 
 
 def padded_plans(
-    a: DiagramBatch, b: DiagramBatch, metric: Metric, with_slopes: bool
+    a: DiagramBatch, b: DiagramBatch, metric: Metric, with_slopes: bool, progress: bool
 ) -> list[Tensor]:
     """Sources, targets and masses, padded with empty moves, and the slopes in the weights."""
     x, y = a.detach(), b.detach()
     tensors = x.points, x.mask, x.weights, y.points, y.mask, y.weights
-    return _op(*tensors, metric.p, metric.internal_p, metric.essential, with_slopes)
+    return _op(*tensors, metric.p, metric.internal_p, metric.essential, with_slopes, progress)
 
 
 def _unpack(inputs: tuple[Any, ...]) -> tuple[DiagramBatch, DiagramBatch, Metric]:
@@ -52,7 +52,12 @@ def _solve(*inputs: Any) -> tuple[Tensor, ...]:
     outputs = [np.full(shape, -1 if dtype == torch.long else 0.0) for shape, dtype in layout]
     sound = for_solver(without_faults(a)[0], without_faults(b)[0], metric)
     solved = solve_pairs(
-        *sound, broadcast_pairs(a, b), metric, lambda moves: moves, with_slopes=inputs[9]
+        *sound,
+        broadcast_pairs(a, b),
+        metric,
+        lambda moves: moves,
+        with_slopes=inputs[9],
+        progress=inputs[10],
     )
     for index, moves in enumerate(solved):
         kept = slice(None)
@@ -73,7 +78,7 @@ def _fake(*inputs: Any) -> tuple[Tensor, ...]:
 _op = define_op(
     "exact_plans",
     "(Tensor a, Tensor a_mask, Tensor? a_weights, Tensor b, Tensor b_mask, Tensor? b_weights, "
-    "float p, float internal_p, str essential, bool with_slopes) "
+    "float p, float internal_p, str essential, bool with_slopes, bool progress) "
     "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     _solve,
     _fake,

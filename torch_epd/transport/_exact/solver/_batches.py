@@ -17,7 +17,8 @@ from ._problem import DIAGONAL, ROUNDING, Measure
 
 Result = TypeVar("Result")
 
-MOST_PAIRS = 10**9  # Of points: about 31,000 against 31,000.
+# A pair may have so many points a side, or so many pairs of points, or many against a codebook.
+MOST_A_SIDE, MOST_PAIRS, MOST_AGAINST_FEW, FEW = 250_000, 10**9, 16_000_000, 1024
 SMALL_BLOCK = 64  # Pairs of small diagrams in one job.
 
 
@@ -86,7 +87,7 @@ def solve_pairs(
     keep: Callable[[Moves], Result],
     *,
     with_slopes: bool = False,
-    label: str | None = None,
+    progress: bool,
 ) -> list[Result]:
     """`keep(moves)` for each pair of indices into the two batches."""
     _check_sizes(first, second, pairs)
@@ -103,6 +104,7 @@ def solve_pairs(
             if not solver.stop[0]
         ]
 
+    label = "distances" if progress else None
     blocks = run_jobs(solve_block, range(0, len(pairs), step or 1), stop=solver.stop, label=label)
     return [result for block in blocks for result in block]
 
@@ -115,15 +117,17 @@ def distance_of(moves: Moves, p: float) -> float:
 
 
 def _check_sizes(first: Diagrams, second: Diagrams, pairs: Sequence[tuple[int, int]]) -> None:
-    if first.largest * second.largest <= MOST_PAIRS:
+    if max(first.largest, second.largest) <= MOST_A_SIDE:
         return
     sizes = first.ordinary.sum(1).tolist(), second.ordinary.sum(1).tolist()
     for i, j in pairs:
-        if sizes[0][i] * sizes[1][j] > MOST_PAIRS:
+        fewer, more = sorted((sizes[0][i], sizes[1][j]))
+        if more > (MOST_AGAINST_FEW if fewer <= FEW else MOST_A_SIDE) and fewer * more > MOST_PAIRS:
             raise ValueError(
                 f"diagrams of {sizes[0][i]:,} and {sizes[1][j]:,} points are past the exact "
-                f"solver's limit of {MOST_PAIRS:,} pairs; shrink them with quantize_each or "
-                "EPDHistogram.measure, or use sinkhorn_divergence"
+                f"solver's limit of {MOST_A_SIDE:,} a side, or {MOST_AGAINST_FEW:,} against "
+                f"{FEW:,}; shrink them with quantize_each or EPDHistogram.measure, or use "
+                "sinkhorn_divergence"
             )
 
 

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ._kernels.cost import Cost
-from ._kernels.tree import cheapest_for_all
 from ._problem import NO_MOVES, ROUNDING, Measure, Plan, Problem, heights_of
 from .methods import augmenting_paths, dynamic_programme, merged_repeats, rising_level, whole_masses
-from .methods.network_simplex import NEVER_DENSE
 
-SIMPLEX_CAP = 1e4  # The simplex subtracts potentials as large as its largest cost.
+SIMPLEX_CAP = 1e6  # The search for pairs subtracts potentials as large as the largest cost.
 MATCHING_CAP = 1e100  # The compiled methods need only keep clear of overflow.
 FEW_PAIRS = 250**2  # Up to here, matching is quick on any shape.
+MANY_POINTS = 5_000  # Past this on both sides, matching wins only where little must move.
+MOST_ORDERED = 3_000**2  # Pairs. The dynamic programme looks at all of them.
 MODEST_P = 8  # Above this, only the bottleneck distance is near enough to the longest move.
 
 
@@ -66,7 +66,7 @@ class Solver:
         """The potentials of points that have no mass yet."""
         bounds = self._diagonal_costs(heights_of(points, self.norm), unit, MATCHING_CAP)
         cost = Cost(self.p, self.norm, 1 / unit)
-        return cheapest_for_all(points, bounds, other.tree, potentials, cost, 1)[1][:, 0]
+        return other.cheapest(points, bounds, potentials, cost, 1, self.stop)[1][:, 0]
 
     def _is_matching(self, a: Measure, b: Measure) -> bool:
         equal = a.common_mass is not None and a.common_mass == b.common_mass
@@ -88,6 +88,16 @@ class Solver:
         unit = rising_level.lowest_level(lengths) if self.p <= MODEST_P else 0.0
         if unit > 0 and (plan := self._attempt(lengths, unit)):
             return plan, unit
+        if unit == 0 and self.p <= MODEST_P:
+            # Only the masses differ, as between histograms. A guess serves if some move is as long.
+            unit = float(np.median(lengths.a.heights)) / 10
+            plan = self._attempt(lengths, unit)
+            if (
+                plan
+                and (lengths.costs_of(plan.sources, plan.targets).max(initial=0) / unit) ** self.p
+                > 1e-3
+            ):
+                return plan, unit
         shortest = self._bottleneck(lengths, ROUNDING)
         unit = float(lengths.costs_of(shortest.sources, shortest.targets).max(initial=0))
         if unit == 0:
@@ -102,7 +112,7 @@ class Solver:
         """An optimal plan, or None if the cap was too low for this unit."""
         a, b = lengths.a, lengths.b
         plan, cap = None, MATCHING_CAP
-        if self._is_ordered(a, b):
+        if self._is_ordered(a, b) and len(a) * len(b) <= MOST_ORDERED:
             plan = dynamic_programme.solve(self._costs(lengths, unit, cap), is_bottleneck=False)
         elif self._is_matching(a, b):
             problem = self._costs(lengths, unit, cap)
@@ -133,9 +143,9 @@ class Solver:
 def _patience(problem: Problem) -> float:
     """The row scans that matching may spend before the simplex is the better bet.
 
-    That happens only on dense graphs along which much mass must shift, as when the sizes differ.
+    That happens where much mass must shift.
     """
     n, m = len(problem.a), len(problem.b)
-    if not FEW_PAIRS < n * m <= NEVER_DENSE or problem.useful_share() < 0.9:
+    if n * m <= FEW_PAIRS:
         return math.inf
-    return 0.0 if 0.05 < abs(n - m) / max(n, m) < 0.9 else 0.15 * n * m
+    return (n + m) * (1 if min(n, m) > MANY_POINTS else 20)

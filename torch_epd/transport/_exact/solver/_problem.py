@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_epd._core import height_factor
+from torch_epd._core import JOB_WORK, height_factor, run_slices
 
 from ._kernels import tree as kd
 from ._kernels.cost import Cost, move_costs
 
 DIAGONAL = -1
 ROUNDING = 1e-11  # Relative gaps between float64 masses that sums of many terms can cause.
+ACCURACY = 1e-10  # Of the total cost.
 
 
 def heights_of(points: np.ndarray, norm: float) -> np.ndarray:
@@ -27,7 +28,6 @@ class Measure:
     slots: np.ndarray  # Where each point is in the array that it came from.
     masses: np.ndarray
     heights: np.ndarray
-    order: np.ndarray  # By falling height.
     common_mass: float | None  # The mass of every point, if that is one number.
 
     @staticmethod
@@ -35,7 +35,7 @@ class Measure:
         points: np.ndarray, masses: np.ndarray | None, slots: np.ndarray, norm: float
     ) -> "Measure":
         """The given slots of the arrays. This reorders `slots`."""
-        boxes = kd.build(points, slots)
+        boxes = kd.build(points, slots, kd.LEAF_SIZE)
         chosen = points.take(slots, 0)
         heights = heights_of(chosen, norm)
         common: float | None = 1.0
@@ -44,7 +44,7 @@ class Measure:
         else:
             masses = masses[slots]
             common = float(masses[0]) if masses.min() == masses.max() else None
-        return Measure(kd.Tree(chosen, boxes), slots, masses, heights, (-heights).argsort(), common)
+        return Measure(kd.Tree(chosen, boxes), slots, masses, heights, common)
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -52,6 +52,32 @@ class Measure:
     @property
     def points(self) -> np.ndarray:
         return self.tree.points
+
+    def cheapest(
+        self,
+        queries: np.ndarray,
+        bounds: np.ndarray,
+        bonuses: np.ndarray,
+        cost: Cost,
+        wanted: int,
+        stop: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each query's points with the lowest cost − bonus under its bound, and those values."""
+        found, values = np.empty((len(queries), wanted), np.int64), np.empty((len(queries), wanted))
+        inputs = self.tree, np.ascontiguousarray(bonuses), cost
+        run_slices(
+            lambda s: kd.cheapest_for_all(
+                queries[s], bounds[s], *inputs, found[s], values[s], stop
+            ),
+            len(queries),
+            min(2000 * len(queries), 16 * JOB_WORK),
+        )
+        return found, values
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """By falling height."""
+        return (-self.heights).argsort()
 
     @cached_property
     def constant_axes(self) -> set[int]:
@@ -73,12 +99,8 @@ class Problem(NamedTuple):
         points = self.a.points, self.b.points
         return move_costs(*points, self.a_costs, self.b_costs, sources, targets, self.cost)
 
-    def useful_share(self) -> float:
-        """Roughly the share of pairs that cost less than going round by the diagonal."""
-        steps = np.arange(512)
-        sources, targets = steps * 7919 % len(self.a), steps * len(self.b) // 512
-        detours = self.a_costs[sources] + self.b_costs[targets]
-        return float((self.costs_of(sources, targets) < detours).mean())
+    def swapped(self) -> "Problem":
+        return self._replace(a=self.b, b=self.a, a_costs=self.b_costs, b_costs=self.a_costs)
 
 
 class Plan(NamedTuple):

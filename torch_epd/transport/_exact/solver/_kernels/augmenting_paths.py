@@ -92,6 +92,7 @@ def settle(rows: Party, columns: Party, cost: Cost, patience: float, stop: np.nd
             continue
         if stop[0] or scans > 4 * n + patience * (search / n) ** 2:
             return False
+        stop[1] += search % 1024 == 0
         best, queued, finished = Exit(np.inf, root, -1), 0, 0
         i, at_horizon, frontier.row_distances[root] = root, True, 0.0
         while i >= 0:

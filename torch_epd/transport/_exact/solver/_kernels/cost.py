@@ -59,25 +59,3 @@ def move_costs(
         else:
             costs[move] = row_costs[i] if i >= 0 else column_costs[j]
     return costs
-
-
-@kernel
-def cost_matrix(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    row_costs: np.ndarray,
-    column_costs: np.ndarray,
-    cost: Cost,
-) -> np.ndarray:
-    """All costs, with the diagonal last. None is much above the way round by the diagonal."""
-    n, m = len(rows), len(columns)
-    matrix = np.empty((n + 1, m + 1))
-    for i in range(n):
-        for j in range(m):
-            detour = row_costs[i] + column_costs[j]
-            matrix[i, j] = min(pair_cost(rows, i, columns, j, cost), 2 * detour + 1)
-        matrix[i, m] = row_costs[i]
-    for j in range(m):
-        matrix[n, j] = column_costs[j]
-    matrix[n, m] = 0.0
-    return matrix

@@ -57,6 +57,7 @@ def match_in_order(
             above = kept[index] if line == 0 else band[line]
             row = kept[index + 1] if line == height - 1 else band[line + 1]
             _next_row(above, row, index * height + line, points, to_diagonal, cost, bottleneck)
+        stop[1] += height * m >> 20
         if stop[0]:
             return
 

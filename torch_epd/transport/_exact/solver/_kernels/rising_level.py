@@ -255,6 +255,7 @@ def serve(
     for root in rows.order:
         while rows.unsent[root] > 0 and rows.heights[root] > level and not stop[0]:
             number += 1
+            stop[1] += number % 1024 == 0
             (gap, i, j), level, row_count = _find_path(
                 root, number, rows, columns.tree, flows, level, length, search
             )

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from torch_epd._core.compiling import inner_kernel, kernel
+from torch_epd._core.compiling import inner_kernel, int64, kernel
 
 from .augmenting_paths import Party, settle
 from .cost import Cost, pair_cost
 from .heap import drop_lowest, push
-from .tree import Tree, build, longest_shortest_move
+from .tree import LEAF_SIZE, Tree, build, longest_shortest_move
 
 
 @kernel
@@ -19,7 +19,7 @@ def _party(
     for slot in range(len(real)):
         slots[n] = slot
         n += real[slot]
-    boxes = build(points, slots[:n])
+    boxes = build(points, slots[:n], int64(LEAF_SIZE))
     chosen, heights, keys = np.empty((n, 2)), np.empty(n), np.empty(n)
     order, partners = np.empty(n, np.int64), np.empty(n, np.int64)
     for i in range(n):

@@ -45,10 +45,10 @@ def _select(
 
 
 @kernel
-def build(points: np.ndarray, order: np.ndarray) -> np.ndarray:
+def build(points: np.ndarray, order: np.ndarray, leaf_size: int) -> np.ndarray:
     """Permute the indices in `order` into leaves, and return the nodes' boxes."""
     count, leaves = len(order), 1
-    while leaves * LEAF_SIZE < count:
+    while leaves * leaf_size < count:
         leaves *= 2
     boxes = np.empty((2 * leaves, 4))
     width = 1
@@ -183,17 +183,17 @@ def cheapest_for_all(
     tree: Tree,
     bonuses: np.ndarray,
     cost: Cost,
-    wanted: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """`cheapest` for each query point, as (queries, wanted) tables padded with −1 and the bound."""
+    found: np.ndarray,
+    values: np.ndarray,
+    stop: np.ndarray,
+) -> None:
+    """`cheapest` for each query point, into rows that are padded with −1 and the bound."""
     ceilings = ceilings_of(tree, bonuses)
-    found, values = np.empty((len(queries), wanted), np.int64), np.empty((len(queries), wanted))
     for i in range(len(queries)):
-        x, y = queries[i, 0], queries[i, 1]
-        count = cheapest(tree, bonuses, ceilings, x, y, bounds[i], cost, found[i], values[i])
-        for rest in range(count, wanted):
+        x, y, bound = queries[i, 0], queries[i, 1], -np.inf if stop[0] else bounds[i]
+        count = cheapest(tree, bonuses, ceilings, x, y, bound, cost, found[i], values[i])
+        for rest in range(count, found.shape[1]):
             found[i, rest], values[i, rest] = -1, bounds[i]
-    return found, values
 
 
 @kernel

@@ -1,138 +1,180 @@
-"""POT's network simplex on whole-number masses, with the diagonal as a last row and column.
+"""The network simplex, from coarse to fine, for whole-number masses.
 
-POT compares costs to about 1e-15 of the largest times the number of points, which is too coarse
-when a light point is far away. So a solution is checked against its duals, and polished.
+Each side is merged four to one along a k-d tree, and that problem is solved first. Its plan, dealt
+out to the points, is the first basis, and its potentials say which few pairs each point should
+start with. Pairs that break the duals are then added until none does.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cost import cost_matrix
-from .._kernels.tree import cheapest_for_all
-from .._problem import Plan, Problem
+from .._kernels import tree as kd
+from .._kernels.network_simplex import Arcs, Basis, basis_of, optimise, split_flows, sure_cost
+from .._problem import ACCURACY, DIAGONAL, Measure, Plan, Problem
 
-MOST_PIVOTS = 2**62
-ALWAYS_DENSE = 10_000  # Pairs.
-NEVER_DENSE = 25_000_000  # POT holds about 25 bytes for each.
-DENSE_SHARE = 0.25  # Of useful pairs, above which pruning does not pay.
-NEIGHBOURS = 16  # Pairs that each point brings to the sparse graph in a round.
+ALL_PAIRS = 10_000  # Up to this many, every pair is listed and nothing is merged.
+FEWEST_MERGED = 40  # Points on a side.
+NEIGHBOURS = 4  # Pairs that each point starts with.
+ADDED = 2  # Pairs that each point may add in a round.
+MOST_DOUBTFUL = 4_000_000  # Pairs.
+BLOCK = 64  # Arcs that compete for a pivot.
 
 Pair = tuple[np.ndarray, np.ndarray]
-Edges = tuple[np.ndarray, np.ndarray, np.ndarray]  # Rows, columns and costs.
-Tolerance = Callable[[Plan], float]  # The error in a unit cost that does not matter to a plan.
 
 
-def is_dense(problem: Problem) -> bool:
-    pairs = len(problem.a) * len(problem.b)
-    return pairs <= ALWAYS_DENSE or (pairs <= NEVER_DENSE and problem.useful_share() > DENSE_SHARE)
+class Groups(NamedTuple):
+    """A side, merged."""
+
+    measure: Measure
+    costs: np.ndarray
+    masses: np.ndarray
+    members: np.ndarray  # The side's points, group after group.
+    starts: np.ndarray  # Of each group there.
 
 
-def solve(problem: Problem, masses: Pair, tolerance: Tolerance) -> Plan:
-    """The plan numbers the diagonal last. Its potentials include the diagonal's, which are zero."""
-    return (_densely if is_dense(problem) else _sparsely)(problem, masses, tolerance)
-
-
-def _densely(problem: Problem, masses: Pair, tolerance: Tolerance) -> Plan:
-    a, b = problem.a, problem.b
-    # POT searches blocks of pairs for a pivot, and is several times slower if a block is all alike.
-    shuffle = np.random.default_rng(0).permutation
-    i, j = shuffle(len(a)), shuffle(len(b))
-    to_diagonal = problem.a_costs[i], problem.b_costs[j]
-    costs = cost_matrix(a.points[i], b.points[j], *to_diagonal, problem.cost)
-    rows, columns = np.append(i, len(a)), np.append(j, len(b))
-    flows, (f, g) = _simplex((masses[0][rows], masses[1][columns]), costs)
-    used = np.divmod(np.flatnonzero(flows > 0), len(columns))
-    potentials = f[rows.argsort()], g[columns.argsort()]
-    plan = Plan(rows[used[0]], columns[used[1]], flows[used], potentials)
-
-    costs -= np.add(f[:, None], g, out=flows)
-    near = costs <= _reach(max(-costs.min(), costs[used].max()), masses)
-    near[-1], near[:, -1] = True, True
-    kept = np.divmod(np.flatnonzero(near), len(columns))
-    return _polish(plan, (rows[kept[0]], columns[kept[1]], costs[kept]), masses, tolerance)
-
-
-def _sparsely(problem: Problem, masses: Pair, tolerance: Tolerance) -> Plan:
-    """Solve on a few pairs for each point, and add those that break the duals until none does."""
+def solve(problem: Problem, masses: Pair) -> Plan:
+    """An optimal basic plan for positive int64 masses, with its potentials."""
     n, m = len(problem.a), len(problem.b)
-    c, d = problem.a_costs, problem.b_costs
-    nearest = _best_pairs(problem, (np.zeros(n), np.zeros(m)), (8 * c, 8 * d))
-    pairs = _union(nearest, _best_pairs(problem, (c, d), (c, d)))
-    while True:
-        sources, targets = np.divmod(pairs, m)
-        costs = np.concatenate([problem.costs_of(sources, targets), c, d, [0]])
-        rows = np.concatenate([sources, np.arange(n), np.full(m + 1, n)])
-        columns = np.concatenate([targets, np.full(n, m), np.arange(m + 1)])
-        plan = _on_edges((rows, columns, costs), masses)
-        f, g = plan.duals
-        plan = _polish(plan, (rows, columns, costs - (f[rows] + g[columns])), masses, tolerance)
-        f, g = (side[:-1] for side in plan.duals)
-        slack = tolerance(plan)
-        grown = _union(pairs, _best_pairs(problem, (f, g), (f - slack, g - slack)))
-        if len(grown) == len(pairs) or slack == np.inf or problem.stop[0]:
-            return plan
-        pairs = grown
+    if n * m <= ALL_PAIRS or max(n, m) < FEWEST_MERGED:
+        nothing = np.empty(0, np.int64)
+        basis = _basis(problem, Plan.with_remainders(Plan(nothing, nothing, nothing), *masses))
+        optimise(
+            basis,
+            _arcs(problem, np.divmod(np.arange(n * m), m)),
+            _accuracy(masses),
+            BLOCK,
+            problem.stop,
+        )
+        return _plan(basis)
+
+    start, guess = _from_coarser(problem, masses)
+    basis, accuracy = _basis(problem, start), _accuracy(masses)
+    pairs = _best_pairs(problem, guess, (problem.a_costs, problem.b_costs), NEIGHBOURS)
+    arcs, rounds, wanted = _arcs(problem, pairs), 0, ADDED
+    while not problem.stop[0]:
+        pivots, rounds = optimise(basis, arcs, accuracy, BLOCK, problem.stop), rounds + 1
+        f, g = _potentials(basis)
+        total = sure_cost(basis)
+        noise = 1e-15 * float((np.abs(f) * masses[0]).sum() + (np.abs(g) * masses[1]).sum())
+        if pivots == 0 and rounds > 1:
+            # Where the potentials dwarf the costs, the search cannot rank pairs near their bound.
+            if noise <= 10 * ACCURACY * total or wanted > ADDED:
+                break
+            wanted = max(ADDED + 1, min(MOST_DOUBTFUL // (n + m), max(n, m)))
+        margins = (4e-16 * np.abs(x) if wanted > ADDED else -accuracy * total for x in (f, g))
+        bounds = [x + margin for x, margin in zip((f, g), margins, strict=True)]
+        added = _best_pairs(problem, (f, g), (bounds[0], bounds[1]), wanted)
+        arcs = _arcs(problem, added, arcs)
+    return _plan(basis)
 
 
-def _reach(noise: float, masses: Pair) -> float:
-    """A reduced cost above this is too high for any cycle through its edge to gain."""
-    return 8 * noise * (len(masses[0]) + len(masses[1]))
+def _accuracy(masses: Pair) -> float:
+    return ACCURACY / (float(masses[0].sum()) + float(masses[1].sum()))
 
 
-def _polish(plan: Plan, edges: Edges, masses: Pair, tolerance: Tolerance) -> Plan:
-    """Solve again on the edges' reduced costs, magnified, while their errors matter."""
-    (rows, columns, reduced), (f, g), previous = edges, plan.duals, np.inf
-    while True:
-        used = np.isin(rows * len(g) + columns, plan.sources * len(g) + plan.targets, kind="sort")
-        noise = max(-reduced.min(), reduced[used].max())
-        if not tolerance(plan) < noise < previous / 2:
-            return plan
-        reach, previous = _reach(noise, masses), noise
-        # The diagonal's edges stay, and their clipped costs bound the change of the potentials.
-        diagonal = (rows == len(f) - 1) | (columns == len(g) - 1)
-        kept = diagonal | (reduced <= reach)
-        rows, columns, reduced = rows[kept], columns[kept], reduced[kept]
-        magnified = np.minimum(reduced, np.where(diagonal[kept], reach / 4, reach)) / noise
-        plan = _on_edges((rows, columns, magnified), masses)
-        df, dg = (side * noise for side in plan.duals)
-        f, g, reduced = f + df, g + dg, reduced - (df[rows] + dg[columns])
-        plan = plan._replace(potentials=(f, g))
+def _from_coarser(problem: Problem, masses: Pair) -> tuple[Plan, Pair]:
+    """A feasible plan whose moves make a forest, and a guess at the potentials."""
+    (a, b), n, m = problem[:2], len(problem.a), len(problem.b)
+    rows, columns = _merged(a, problem.a_costs, masses[0]), _merged(b, problem.b_costs, masses[1])
+    coarse = Problem(
+        rows.measure, columns.measure, rows.costs, columns.costs, problem.cost, problem.stop
+    )
+    plan = solve(coarse, (rows.masses, columns.masses))
+    ends, flows = split_flows(
+        np.stack(_nodes(coarse, plan.sources, plan.targets)).astype(np.int64),
+        plan.masses,
+        np.concatenate([rows.members, columns.members + n, [n + m]]),
+        np.concatenate([rows.starts, columns.starts + n, [n + m]]),
+        np.concatenate([*masses, [np.iinfo(np.int64).max]]),
+    )
+    f = _cheapest(a, problem.a_costs, columns.measure, plan.duals[1], problem, 1)[1][:, 0]
+    g = _cheapest(b, problem.b_costs, a, f, problem, 1)[1][:, 0]
+    return Plan(*_points(n, m, *ends), flows), (f, g)
 
 
-def _on_edges(edges: Edges, masses: Pair) -> Plan:
-    from scipy.sparse import coo_matrix
-
-    rows, columns, costs = edges
-    # All mass crosses one edge, so a constant added to every cost changes nothing.
-    raised = costs - min(0.0, costs.min())
-    matrix = coo_matrix((raised, (rows, columns)), (len(masses[0]), len(masses[1])))
-    flows, potentials = _simplex(masses, matrix)
-    return Plan(flows.row.astype(np.int64), flows.col.astype(np.int64), flows.data, potentials)
-
-
-def _simplex(masses: Pair, costs: Any) -> tuple[Any, Pair]:
-    import ot
-
-    options = {"log": True, "center_dual": False, "check_marginals": False}
-    flows, log = ot.emd(*masses, costs, MOST_PIVOTS, **options)
-    if log["result_code"] != 1:  # POT only warns, and returns a plan that is not optimal.
-        raise RuntimeError(f"the network simplex did not reach the optimum: {log['warning']}")
-    # Mass always flows from the diagonal to itself, at no cost, so both its potentials can be zero.
-    return flows, (log["u"] - log["u"][-1], log["v"] - log["v"][-1])
+def _merged(side: Measure, costs: np.ndarray, masses: np.ndarray) -> Groups:
+    members = np.arange(len(side))
+    if len(side) < FEWEST_MERGED:
+        return Groups(side, costs, masses, members, members)
+    count = len(kd.build(side.points, members, 4)) // 2
+    count //= 2 if 2.5 * count > len(side) else 1
+    starts, weights = np.arange(count) * len(side) // count, masses[members].astype(float)
+    table = np.column_stack([side.points[members], costs[members]])
+    shares = weights / np.add.reduceat(weights, starts).repeat(np.diff(starts, append=len(side)))
+    means = np.add.reduceat(table * shares[:, None], starts)
+    measure = Measure.of(np.ascontiguousarray(means[:, :2]), None, np.arange(count), 2.0)
+    totals = np.add.reduceat(masses[members], starts)
+    return Groups(
+        measure, means[measure.slots, 2], totals[measure.slots], members, starts[measure.slots]
+    )
 
 
-def _best_pairs(problem: Problem, bonuses: Pair, bounds: Pair) -> np.ndarray:
-    """i · m + j for each point's partners with the lowest cost − bonus under its bound."""
-    a, b = problem.a, problem.b
-    columns, _ = cheapest_for_all(a.points, bounds[0], b.tree, bonuses[1], problem.cost, NEIGHBOURS)
-    rows, _ = cheapest_for_all(b.points, bounds[1], a.tree, bonuses[0], problem.cost, NEIGHBOURS)
+def _cheapest(
+    side: Measure,
+    bounds: np.ndarray,
+    other: Measure,
+    bonuses: np.ndarray,
+    problem: Problem,
+    wanted: int,
+) -> Pair:
+    return other.cheapest(side.points, bounds, bonuses, problem.cost, wanted, problem.stop)
+
+
+def _best_pairs(problem: Problem, potentials: Pair, bounds: Pair, wanted: int) -> Pair:
+    """Each point's few partners with the lowest cost − potential under its bound, row by row."""
+    a, b, (f, g) = problem.a, problem.b, potentials
+    columns = _cheapest(a, bounds[0], b, g, problem, wanted)[0]
+    rows = _cheapest(b, bounds[1], a, f, problem, wanted)[0]
     from_rows = (np.arange(len(a))[:, None] * len(b) + columns)[columns >= 0]
-    return np.concatenate([from_rows, (rows * len(b) + np.arange(len(b))[:, None])[rows >= 0]])
+    keys = np.concatenate([from_rows, (rows * len(b) + np.arange(len(b))[:, None])[rows >= 0]])
+    keys.sort()
+    return np.divmod(keys[np.diff(keys, prepend=-1) != 0], len(b))
 
 
-def _union(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """As `np.union1d`, whose hashing takes longer here than the simplex."""
-    merged = np.sort(np.concatenate([first, second]))
-    return merged[np.diff(merged, prepend=-1) != 0]
+def _arcs(problem: Problem, pairs: Pair, earlier: Arcs | None = None) -> Arcs:
+    """The pairs, with the earlier arcs or else with every point's arc to the diagonal."""
+    if earlier is None:
+        n, m = len(problem.a), len(problem.b)
+        pairs = (
+            np.concatenate([pairs[0], np.arange(n), np.full(m, DIAGONAL)]),
+            np.concatenate([pairs[1], np.full(n, DIAGONAL), np.arange(m)]),
+        )
+    arcs = _priced(problem, *pairs)
+    return arcs if earlier is None else Arcs(*map(np.concatenate, zip(arcs, earlier, strict=True)))
+
+
+def _basis(problem: Problem, plan: Plan) -> Basis:
+    n, m, moves = len(problem.a), len(problem.b), _priced(problem, plan.sources, plan.targets)
+    return basis_of(n, moves, plan.masses, problem.a_costs, n + m + 1)
+
+
+def _priced(problem: Problem, sources: np.ndarray, targets: np.ndarray) -> Arcs:
+    """No cost is far above the way round by the diagonal, as it might overflow."""
+    detours = problem.a_costs[sources] + problem.b_costs[targets]
+    costs = np.minimum(problem.costs_of(sources, targets), 2 * detours + np.finfo(float).tiny)
+    return Arcs(*_nodes(problem, sources, targets), costs)
+
+
+def _nodes(problem: Problem, sources: np.ndarray, targets: np.ndarray) -> Pair:
+    n, root = len(problem.a), len(problem.a) + len(problem.b)
+    tails, heads = np.where(sources < 0, root, sources), np.where(targets < 0, root, targets + n)
+    return tails.astype(np.uint32), heads.astype(np.uint32)
+
+
+def _points(n: int, m: int, tails: np.ndarray, heads: np.ndarray) -> Pair:
+    return np.where(tails == n + m, DIAGONAL, tails), np.where(heads == n + m, DIAGONAL, heads - n)
+
+
+def _potentials(basis: Basis) -> Pair:
+    potentials = basis.coarse + basis.fine
+    return potentials[: basis.n], -potentials[basis.n : -1]
+
+
+def _plan(basis: Basis) -> Plan:
+    (nodes,), n = basis.flows[:-1].nonzero(), basis.n
+    parents = basis.parents[nodes].astype(np.int64)
+    tails, heads = np.where(nodes < n, nodes, parents), np.where(nodes < n, parents, nodes)
+    return Plan(
+        *_points(n, len(basis.flows) - 1 - n, tails, heads), basis.flows[nodes], _potentials(basis)
+    )

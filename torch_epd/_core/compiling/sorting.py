@@ -6,7 +6,7 @@ that is still long is dealt again, and one insertion sort finishes all the short
 
 import numpy as np
 
-from ..._core.compiling import inner_kernel, int64, kernel, step_kernel
+from .jit import inner_kernel, int64, kernel, step_kernel
 
 SHORT = 20
 MOST_BUCKETS = 1 << 13  # More would not stay in cache.

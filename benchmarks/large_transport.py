@@ -1,0 +1,159 @@
+"""OT_2 between whole EPDs, and Sinkhorn, beside POT's dense simplex where that can finish.
+
+With `--against FOLDER`, another checkout of this package solves the same inputs in turn.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import ot
+import torch
+from common import header, noise, parser, race, row, tori
+from scipy.spatial.distance import cdist
+
+import torch_epd as epd
+
+Case = tuple[str, epd.DiagramBatch, epd.DiagramBatch, float | None]
+
+MOST_POT_PAIRS = 40_000_000
+OTHER_CHECKOUT = """
+import json, sys, time, torch, torch_epd as epd
+a, b, blur = torch.load(sys.argv[1])
+solve = epd.OTLoss(blur=blur, root=blur is None)
+points = torch.rand(2, 200, 2)
+for few in (points, epd.DiagramBatch(points, weights=torch.rand(2, 200))):
+    epd.ot_distance(few[0], few[1]), epd.ot_distance(few[0], few[1], float("inf"))
+start = time.perf_counter()
+try:
+    value = solve(a, b).item()
+except ValueError:
+    value = None
+print(json.dumps([value, 1e3 * (time.perf_counter() - start)]))
+"""
+
+
+def cases(quick: bool) -> Iterator[Case]:
+    def points(count: int, length: int, scale: float = 1.0) -> epd.DiagramBatch:
+        return epd.DiagramBatch(scale * noise(count, max(10, length // 200) if quick else length))
+
+    mean, torus = epd.empirical_epd, tori(1000, 2000, quick).to(torch.float64)
+    ten, fifteen = points(10, 1000), points(15, 1000, 1.1)
+    layer = epd.EPDHistogram(
+        10 if quick else 100, ((0, 4), (0, 4)), kernel="gaussian", bandwidth=0.08
+    )
+    codebook = epd.EPDQuantizer(16, seed=0, dtype=torch.float64).fit(torus[-100:]).measure()
+    yield "EPDs of 10 and 15 noise diagrams of 1,000 points", mean(ten), mean(fifteen), None
+    yield "EPDs of 10 and 15 torus diagrams", mean(torus[:10]), mean(torus[10:25]), None
+    yield (
+        "Gaussian histograms of that noise, 100 × 100",
+        layer.measure(layer(ten)),
+        layer.measure(layer(fifteen)),
+        None,
+    )
+    for count in (100, 1000):
+        yield (
+            f"The EPD of {count:,} torus diagrams against 16 centroids",
+            mean(torus[:count]),
+            codebook,
+            None,
+        )
+    for n, m in ((10_000, 20_000), (10_000, 10_000), (100_000, 100_000)):
+        yield f"Unit masses, noise, {n:,} against {m:,}", points(1, n), points(1, m), None
+    for n in (1000, 6000):
+        x, y = torch.rand(2, 1, n // 50 if quick else n, 2, dtype=torch.float64)
+        sides = (epd.DiagramBatch(z + torch.tensor([0, rise])) for z, rise in ((x, 3), (y, 3.5)))
+        yield f"Uniform, far from the diagonal, shifted, {n:,} a side", *sides, None
+    for count, length, blur in ((32, 100, 0.05), (32, 100, 0.01), (1, 1000, 0.05)):
+        yield (
+            f"Sinkhorn, {count} × {length:,} points, blur {blur}",
+            points(count, length),
+            points(count, length, 1.1),
+            blur,
+        )
+
+
+def by_pot(a: epd.DiagramBatch, b: epd.DiagramBatch) -> float:
+    (x, y), sides = (side.points[0].numpy() for side in (a, b)), (a, b)
+    u, v = (
+        side.mask[0].numpy() * (1.0 if side.weights is None else side.weights[0].numpy())
+        for side in sides
+    )
+    costs = np.pad(cdist(x, y, "sqeuclidean"), (0, 1))
+    costs[:-1, -1], costs[-1, :-1] = np.diff(x)[:, 0] ** 2 / 2, np.diff(y)[:, 0] ** 2 / 2
+    return ot.emd2(np.append(u, v.sum()), np.append(v, u.sum()), costs, numItermax=10**10) ** 0.5
+
+
+def by_other(folder: Path, case: Case, patience: float) -> tuple[float | None, float]:
+    with tempfile.NamedTemporaryFile() as file:
+        torch.save(case[1:], file.name)
+        command = [sys.executable, "-c", OTHER_CHECKOUT, file.name]
+        try:
+            result = subprocess.run(
+                command, cwd=folder, capture_output=True, check=True, timeout=patience
+            )
+        except subprocess.TimeoutExpired:
+            return None, float("inf")
+    return tuple(json.loads(result.stdout))
+
+
+def measure(case: Case, against: Path | None, patience: float, quick: bool) -> None:
+    name, a, b, blur = case
+    loss, values = epd.OTLoss(blur=blur, root=blur is None, progress=False), {}
+    runners = {"ours": lambda: loss(a, b).item()}
+    if blur is not None:
+        runners["exact"] = lambda: epd.ot_distance(a, b)
+    elif a.mask.numel() * b.mask.numel() <= MOST_POT_PAIRS and a.mask.numel() < 10_000:
+        runners["POT"] = partial(by_pot, a, b)
+    times = race(
+        {key: lambda key=key: values.update({key: runners[key]()}) for key in runners},
+        quick,
+        rounds=3,
+    )
+    cells = [times["ours"], times.get("POT", ""), times.get("exact", "")]
+    if against:
+        values["other"], other = by_other(against, case, patience)
+        unsolved = f"over {patience:g} s" if other == float("inf") else "refused"
+        cells += [unsolved, ""] if values["other"] is None else [other, other / times["ours"]]
+    for key in ("POT", "other"):
+        if values.get(key) is not None and abs(values[key] / values["ours"] - 1) > (
+            1e-4 if blur else 1e-8
+        ):
+            raise SystemExit(f"{key} disagrees on {name}: {values}")
+    row(name, *cells)
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--against", type=Path, metavar="FOLDER")
+    arguments.add_argument(
+        "--patience", type=float, default=120, help="seconds that the other gets"
+    )
+    arguments.add_argument("--only", default="", help="run the inputs whose names hold this")
+    options = arguments.parse_args()
+    torch.manual_seed(0)
+    few = epd.DiagramBatch(noise(2, 200), weights=torch.rand(2, 200))
+    (
+        epd.ot_distance(few[0], few[1]),
+        epd.ot_distance(*few.points),
+        epd.pairwise_ot(few.points, few.points),
+    )
+    header(
+        "Input",
+        "ours",
+        "POT",
+        "our exact solver",
+        *["other checkout", "ratio"] * bool(options.against),
+    )
+    for case in cases(options.quick):
+        if options.only in case[0]:
+            measure(case, options.against, options.patience, options.quick)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+"""Projected Newton steps in g, with f eliminated.
+
+Given g, each row of the plan is a softmax, scaled to the row's mass unless f rests on its bound.
+A step u, in units of ε, multiplies the columns of that matrix by exp(u). So one pass of `exp` gives
+the gradient, the Hessian and the dual's gain at several step sizes, and no step can lower the dual.
+Every pair cools ε at its own pace.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core import full_precision
+from .._metric import Metric
+from ._dual import FLOOR, Response, Side, first_epsilon, mass_error
+
+COOLING = 0.25
+ROUGH = 0.5  # The error at which ε is cooled.
+LONGEST_STEP = 20.0
+TRUST = 30.0  # About how far a step goes where the dual is flat, at the most.
+COARSE_TOL = 1e-4  # From this tolerance up, the damping hides float32's rounding of the Hessian.
+STEP_SIZES = (0.0, 0.02, 0.06, 0.15, 0.3, 0.55, 1.0, 1.8, 4.0)
+
+
+class Plan(NamedTuple):
+    shares: Tensor  # (B, N, M), rows that add up to one
+    slack: Tensor  # (B, N), how far past its bound the best f would lie, in units of ε
+
+    def column_masses(self, x: Side, scales: Tensor | None = None) -> Tensor:
+        """(B, M), after multiplying the columns by the scales and choosing f anew."""
+        if scales is None:
+            return _times(self.shares.mT, x.masses * (-self.slack).clamp(FLOOR, 0).exp())
+        sums = _times(self.shares, scales)
+        sent = x.masses * (sums.log() - self.slack).clamp(FLOOR, 0).exp()
+        return _times(self.shares.mT, sent / sums) * scales
+
+
+def solve(x: Side, y: Side, metric: Metric, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+    """g and each pair's remaining error."""
+    g, epsilon = torch.zeros_like(y.costs), first_epsilon(x, y)
+    found, errors = g.clone(), torch.full_like(epsilon, math.inf)
+    pairs, respond = torch.arange(len(g), device=g.device), Response(x, y, metric)
+    sizes = torch.tensor(STEP_SIZES, dtype=g.dtype).to(g.device)
+    dtype = torch.float32 if tol >= COARSE_TOL else g.dtype
+    trust = torch.full_like(epsilon, TRUST)
+    for _ in range(max_iter + 1):
+        plan, room = _plan(respond, g, epsilon), (y.costs - g) / epsilon
+        columns = plan.column_masses(x)
+        error = mass_error(y, g, _balancing_step(y, columns, room), epsilon)
+        found[pairs], errors[pairs] = g, torch.where(epsilon == 1, error, math.inf)
+        open_ = (epsilon > 1) | (error > tol)
+        if (count := int(open_.sum())) == 0:
+            break
+
+        damping = (error.clamp(max=1) / trust).to(dtype) + 50 * torch.finfo(dtype).eps
+        direction, failed = _direction(x, y, plan, columns, room, damping)
+        steps = torch.minimum(direction[:, None] * sizes[:, None], room[:, None]).clamp(
+            -LONGEST_STEP, LONGEST_STEP
+        )
+        best = _gains(x, y, plan, steps).argmax(1, keepdim=True)
+        step = steps.take_along_dim(best[..., None], 1)[:, 0]
+        # The curvature jumps where an f meets its bound, and products may be rounded to ten bits.
+        trust = torch.where(failed | (best <= 1), trust / 30, trust * 3).clamp(1e-12, TRUST)
+        # A Sinkhorn step follows, for points so light that the dual's gain does not show them.
+        step = step + _balancing_step(y, plan.column_masses(x, step.exp()), room - step)
+        g = torch.where(open_, torch.where(step < room, g + epsilon * step, y.costs), g)
+        epsilon = torch.where(error < ROUGH, (epsilon * COOLING).clamp(min=1), epsilon)
+        if count <= len(pairs) // 2:
+            kept = open_[:, 0].nonzero()[:, 0]
+            x, y = x.take(kept), y.take(kept)
+            g, epsilon, trust, pairs = g[kept], epsilon[kept], trust[kept], pairs[kept]
+            respond = Response(x, y, metric)
+    return found, errors[:, 0]
+
+
+def _plan(respond: Response, g: Tensor, epsilon: Tensor) -> Plan:
+    parts = [(odds.div_(sums[..., None]), f) for _, odds, sums, f in respond.rows(g, epsilon)]
+    shares, f = parts[0] if len(parts) == 1 else (torch.cat(x, 1) for x in zip(*parts, strict=True))
+    return Plan(shares, (f - respond.x.costs) / epsilon)
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    if matrices.dtype == torch.float64:
+        return (vectors[:, None] @ matrices.mT)[:, 0]
+    return (matrices * vectors[:, None]).sum(2)  # A float32 product may be rounded to ten bits.
+
+
+def _balancing_step(y: Side, columns: Tensor, room: Tensor) -> Tensor:
+    """What would give each column its mass, were f fixed. The very lightest are left alone."""
+    tiny = torch.finfo(columns.dtype).tiny
+    step = torch.minimum(y.masses.log() - columns.clamp(min=tiny).log(), room)
+    return step.masked_fill(y.masses <= math.exp(FLOOR / 2) * y.masses.amax(1, keepdim=True), 0)
+
+
+def _direction(
+    x: Side, y: Side, plan: Plan, columns: Tensor, room: Tensor, damping: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Newton's, in the damping's dtype, for potentials not pressed against their bound.
+
+    Where the factorisation fails, it is the scaled gradient, and the second result is true.
+    """
+    free = ((room > 0) | (columns > y.masses)) & (y.masses > 0) & (columns > 0)
+    scales, dtype = torch.where(free, columns.rsqrt(), 0), damping.dtype
+    factor = (plan.shares * (x.masses * (plan.slack < 0)).sqrt()[..., None]).mul_(scales[:, None])
+    # Products of smaller numbers would be subnormal, and very slow.
+    factor = torch.nn.functional.threshold(factor, torch.finfo(dtype).eps, 0, inplace=True).to(
+        dtype
+    )
+    with full_precision(columns.device):
+        hessian = (factor.mT @ factor).neg_()
+    hessian.diagonal(0, 1, 2).add_(1 + damping)
+    lower, info = torch.linalg.cholesky_ex(hessian)
+    pull, failed = (y.masses - columns) * scales, info[:, None] != 0
+    size = pull.abs().amax(1, keepdim=True).clamp(min=torch.finfo(pull.dtype).tiny)
+    half = torch.linalg.solve_triangular(lower, (pull / size).to(dtype)[..., None], upper=False)
+    solved = torch.linalg.solve_triangular(lower.mT, half, upper=True)[..., 0] * size
+    return torch.where(failed, pull, solved) * scales, failed
+
+
+def _gains(x: Side, y: Side, plan: Plan, steps: Tensor) -> Tensor:
+    """How far each of (B, T, M) steps raises the dual. No two large values are subtracted."""
+    with full_precision(steps.device):
+        growth = torch.cat([steps.expm1(), steps.exp()], 1) @ plan.shares.mT
+    excess, ratio = growth.chunk(2, 1)
+    falls, slack = torch.where(ratio > 0.5, excess.log1p(), ratio.log()), plan.slack[:, None]
+    # A row's part of the dual is min(σ, 0) − exp(−max(σ, 0)), at the slack σ.
+    # So much of the fall of σ happens while f rests on its bound.
+    on_bound = torch.minimum(falls, slack) - slack.clamp(max=0)
+    losses = (falls - on_bound) + (-slack).clamp(FLOOR, 0).exp() * on_bound.expm1()
+    gains = (steps * y.masses[:, None]).sum(2) - (losses * x.masses[:, None]).sum(2)
+    return gains.nan_to_num(-math.inf)

@@ -1,0 +1,280 @@
+"""The network simplex on a given list of arcs, from any basis, with whole-number flows.
+
+Nodes 0 to n − 1 are rows, the next m are columns, and the last is the diagonal, the root of the
+basis. Arcs run from a row or the root to a column or the root, so the tree arc above a row points
+up, and the one above a column points down. An arc u → v has the reduced cost c − π_u + π_v.
+
+The tree stays strongly feasible: an arc with no flow points up. That rules out cycling.
+
+A potential is the sum of two floats. `_refresh` computes both from the tree, and takes the first
+out of the arcs' costs without rounding. Pivots then move only the second, so decisions stay exact
+where potentials are far larger than costs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_epd._core.compiling import inner_kernel, int64, kernel, step_kernel
+
+DRIFT = 1e-11  # Of the largest shift since a refresh: what rounding may have done to potentials.
+
+
+class Basis(NamedTuple):
+    n: int
+    parents: np.ndarray
+    flows: np.ndarray  # Of the arc above each node,
+    costs: np.ndarray  # and its cost.
+    sizes: np.ndarray  # Of each subtree.
+    after: np.ndarray  # The nodes in preorder, as a ring.
+    before: np.ndarray
+    coarse: np.ndarray  # The two parts of the potentials.
+    fine: np.ndarray
+
+
+class Arcs(NamedTuple):
+    tails: np.ndarray
+    heads: np.ndarray
+    costs: np.ndarray
+
+
+class Scratch(NamedTuple):
+    reduced: np.ndarray  # Each arc's cost, less the coarse potentials.
+    stem: np.ndarray  # The path that a pivot turns over,
+    places: np.ndarray  # and where its nodes are in
+    walked: np.ndarray  # the subtree that the pivot moves.
+
+
+@kernel
+def basis_of(n: int, moves: Arcs, flows: np.ndarray, to_diagonal: np.ndarray, count: int) -> Basis:
+    """From a forest of moves with positive flows. A row joins each loose tree to the root."""
+    root, firsts, nexts = count - 1, np.empty(count, np.int64), np.empty(2 * len(flows), np.int64)
+    links = np.zeros((4, count), np.uint32)
+    basis = Basis(
+        n,
+        links[0],
+        np.zeros(count, np.int64),
+        np.zeros(count),
+        links[1],
+        links[2],
+        links[3],
+        np.zeros(count),
+        np.zeros(count),
+    )
+    for node in range(count):
+        firsts[node] = -1
+    for end in range(2 * len(flows)):
+        node = moves.heads[end >> 1] if end & 1 else moves.tails[end >> 1]
+        nexts[end], firsts[node] = firsts[node], end
+    stack, last = np.empty(count, np.int64), root
+    for row in range(-1, n):
+        top = root if row < 0 else row
+        if basis.sizes[top]:
+            continue
+        basis.parents[top], basis.costs[top] = root, 0.0 if row < 0 else to_diagonal[row]
+        basis.sizes[top], stack[0], pending = 1, top, 1
+        while pending:
+            pending -= 1
+            node = stack[pending]
+            basis.after[last], basis.before[node], last, end = node, last, node, firsts[node]
+            while end >= 0:
+                other = moves.tails[end >> 1] if end & 1 else moves.heads[end >> 1]
+                if basis.sizes[other] == 0:
+                    basis.parents[other], basis.sizes[other] = node, 1
+                    basis.flows[other], basis.costs[other] = flows[end >> 1], moves.costs[end >> 1]
+                    stack[pending], pending = other, pending + 1
+                end = nexts[end]
+    basis.after[last], basis.before[root] = root, last
+    while last != root:
+        basis.sizes[basis.parents[last]] += basis.sizes[last]
+        last = basis.before[last]
+    return basis
+
+
+@step_kernel
+def _less_gap(cost: float, tail: float, head: float) -> float:
+    """cost − (tail − head), with the rounding of the inner difference undone (Knuth's two-sum)."""
+    gap = tail - head
+    virtual = gap - tail
+    return (cost - gap) - ((tail - (gap - virtual)) - (head + virtual))
+
+
+@inner_kernel
+def _refresh(basis: Basis, arcs: Arcs, reduced: np.ndarray) -> None:
+    """Compute the potentials and the reduced costs anew."""
+    root, coarse, fine = len(basis.parents) - 1, basis.coarse, basis.fine
+    node = basis.after[root]
+    while node != root:
+        parent, step = (
+            basis.parents[node],
+            basis.costs[node] if node < basis.n else -basis.costs[node],
+        )
+        coarse[node] = coarse[parent] + step
+        fine[node] = fine[parent] + _less_gap(step, coarse[node], coarse[parent])
+        node = basis.after[node]
+    for arc in range(len(reduced)):
+        reduced[arc] = _less_gap(arcs.costs[arc], coarse[arcs.tails[arc]], coarse[arcs.heads[arc]])
+
+
+@kernel
+def sure_cost(basis: Basis) -> float:
+    """The total cost, with next to nothing for flows that rounding up may have made."""
+    total = 0.0
+    for node, flow in enumerate(basis.flows):
+        total += flow * basis.costs[node] * (1.0 if flow > len(basis.flows) else 1e-60)
+    return total
+
+
+@step_kernel
+def _best_in(
+    arcs: Arcs, reduced: np.ndarray, fine: np.ndarray, start: int, stop: int
+) -> tuple[int, float]:
+    tails, heads, costs, best, lowest = (
+        arcs.tails[start:stop],
+        arcs.heads[start:stop],
+        reduced[start:stop],
+        0,
+        0.0,
+    )
+    for arc in range(len(costs)):
+        value = costs[arc] - fine[tails[arc]] + fine[heads[arc]]
+        if value < lowest:
+            best, lowest = arc, value
+    return start + best, lowest
+
+
+@step_kernel
+def _find_leaving(
+    basis: Basis, tail: np.uint32, head: np.uint32
+) -> tuple[np.uint32, np.uint32, bool]:
+    """The cycle's top, the node below its last arc that runs dry, and if that is above the tail."""
+    tail_least = head_least = np.iinfo(np.int64).max
+    tail_node, head_node = tail, head
+    while tail != head:
+        if basis.sizes[tail] < basis.sizes[head]:
+            if tail < basis.n and basis.flows[tail] < tail_least:
+                tail_node, tail_least = tail, basis.flows[tail]
+            tail = basis.parents[tail]
+        else:
+            if head >= basis.n and basis.flows[head] <= head_least:
+                head_node, head_least = head, basis.flows[head]
+            head = basis.parents[head]
+    return tail, tail_node if tail_least < head_least else head_node, tail_least < head_least
+
+
+@step_kernel
+def _walk(basis: Basis, work: Scratch, length: int, shift: float) -> None:
+    """List the subtree below the stem's top, find the stem in it, and shift its potentials."""
+    node, level = work.stem[length - 1], length - 1
+    for place in range(basis.sizes[node]):
+        work.walked[place] = node
+        basis.fine[node] += shift
+        if level >= 0 and node == work.stem[level]:
+            work.places[level], level = place, level - 1
+        node = basis.after[node]
+
+
+@step_kernel
+def _link(basis: Basis, first: np.uint32, second: np.uint32) -> None:
+    basis.after[first], basis.before[second] = second, first
+
+
+@step_kernel
+def _rethread(basis: Basis, work: Scratch, length: int, parent: np.uint32) -> None:
+    """Take the subtree out of the preorder, and put it back under `parent` from the stem's foot."""
+    top, walked = work.stem[length - 1], work.walked
+    _link(basis, basis.before[top], basis.after[walked[basis.sizes[top] - 1]])
+    rest, last, inner_start, inner_stop = basis.after[parent], parent, 0, 0
+    for level in range(length):
+        # A stem node brings its own subtree, less that of the one below, which cuts it in two.
+        start = int64(work.places[level])
+        stop = start + int64(basis.sizes[work.stem[level]])
+        _link(basis, last, walked[start])
+        last = walked[(inner_start if level else stop) - 1]
+        if level and inner_stop < stop:
+            _link(basis, last, walked[inner_stop])
+            last = walked[stop - 1]
+        inner_start, inner_stop = start, stop
+    _link(basis, last, rest)
+
+
+@inner_kernel
+def _pivot(
+    basis: Basis, work: Scratch, tail: np.uint32, head: np.uint32, cost: float, reduced: float
+) -> None:
+    top, leaving, above_tail = _find_leaving(basis, tail, head)
+    foot, parent = (tail, head) if above_tail else (head, tail)
+    flow, moved, sign = basis.flows[leaving], basis.sizes[leaving], -1 if above_tail else 1
+    node, length, on_stem = foot, 0, True
+    while node != top:
+        basis.flows[node] += sign * flow if node < basis.n else -sign * flow
+        if on_stem:
+            work.stem[length], length, on_stem = node, length + 1, node != leaving
+        else:
+            basis.sizes[node] -= moved
+        node = basis.parents[node]
+    node = parent
+    while node != top:
+        basis.flows[node] -= sign * flow if node < basis.n else -sign * flow
+        basis.sizes[node] += moved
+        node = basis.parents[node]
+    _walk(basis, work, length, -sign * reduced)
+    _rethread(basis, work, length, parent)
+    below = np.uint32(0)
+    for node in work.stem[:length]:  # Each takes the arc that hung the one below it.
+        basis.parents[node], parent = parent, node
+        basis.flows[node], flow = flow, basis.flows[node]
+        basis.costs[node], cost = cost, basis.costs[node]
+        basis.sizes[node], below = moved - below, basis.sizes[node]
+
+
+@kernel
+def optimise(basis: Basis, arcs: Arcs, accuracy: float, block: int, stop: np.ndarray) -> int:
+    """Pivot until no unit of flow can gain `accuracy` times the total cost. Counts the pivots."""
+    count, nodes, pivots, settled = (
+        len(arcs.costs),
+        np.empty((3, len(basis.parents)), np.uint32),
+        0,
+        False,
+    )
+    work, start = Scratch(np.empty(count), nodes[0], nodes[1], nodes[2]), 0
+    while not settled and not stop[0]:
+        _refresh(basis, arcs, work.reduced)
+        slack, idle, settled = accuracy * sure_cost(basis), 0, True
+        budget = pivots + len(basis.parents)  # The total cost falls, and the slack should with it.
+        while idle < count and slack > 0 and pivots < budget and not stop[0]:
+            end = min(start + block, count)
+            arc, reduced = _best_in(arcs, work.reduced, basis.fine, start, end)
+            idle, start = idle + end - start, end % count
+            if reduced < -slack:
+                _pivot(basis, work, arcs.tails[arc], arcs.heads[arc], arcs.costs[arc], reduced)
+                slack, idle, pivots, settled = max(slack, -DRIFT * reduced), 0, pivots + 1, False
+                stop[1] += pivots % 1024 == 0
+    return pivots
+
+
+@kernel
+def split_flows(
+    ends: np.ndarray, flows: np.ndarray, members: np.ndarray, starts: np.ndarray, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Deal the (2, E) moves between groups out to their members, each of which is filled in turn.
+
+    A forest stays one. The root is a group of its own, with endless mass.
+    """
+    cursors, left = starts.copy(), masses.copy()
+    pieces, amounts, count = (
+        np.empty((2, len(flows) + len(masses)), np.int64),
+        np.empty(len(flows) + len(masses), np.int64),
+        0,
+    )
+    for move in range(len(flows)):
+        flow = flows[move]
+        while flow > 0:
+            tail, head = members[cursors[ends[0, move]]], members[cursors[ends[1, move]]]
+            amount = min(flow, left[tail], left[head])
+            pieces[0, count], pieces[1, count], amounts[count] = tail, head, amount
+            flow, count = flow - amount, count + 1
+            for side, node in enumerate((tail, head)):
+                left[node] -= amount
+                cursors[ends[side, move]] += left[node] == 0
+    return pieces[:, :count], amounts[:count]

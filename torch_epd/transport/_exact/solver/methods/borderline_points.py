@@ -1,0 +1,91 @@
+"""Many points against a few, as of an EPD against its codebook. The masses are whole numbers.
+
+Given the potentials of the few, each of the many lies in one cell, and most lie deep within it.
+Those are fixed there, and the simplex gets only the points near a border. If its potentials keep
+every fixed point in its cell, the plan is optimal; otherwise more points are let loose. The first
+potentials come from the same problem on a sample.
+"""
+
+import numpy as np
+
+from .._problem import DIAGONAL, Measure, Plan, Problem
+from . import network_simplex
+from .network_simplex import Pair
+
+FEWEST = 2_000  # Points on the larger side,
+RATIO = 30  # and how many times the smaller side's that must be.
+STRIDE = 12  # Of the sample.
+FIRST_LOOSE = 4.0  # Points of a cell, in square roots of their number.
+
+
+def applies(n: int, m: int) -> bool:
+    return max(n, m) >= max(FEWEST, RATIO * min(n, m))
+
+
+def solve(problem: Problem, masses: Pair) -> Plan:
+    """As `network_simplex.solve`, to which it leaves the problems that it does not suit."""
+    n, m = len(problem.a), len(problem.b)
+    if not applies(n, m):
+        return network_simplex.solve(problem, masses)
+    if n < m:
+        plan = solve(problem.swapped(), masses[::-1])
+        return Plan(plan.targets, plan.sources, plan.masses, plan.duals[::-1])
+
+    starts = np.arange(0, n, STRIDE)  # The points are in their tree's order, so this is even.
+    sample, rows = _with_rows(problem, starts)
+    sampled = np.add.reduceat(masses[0], starts)[rows // STRIDE]
+    cells, margins, _ = _cells(problem, solve(sample, (sampled, masses[1])).duals[1])
+    reach = FIRST_LOOSE
+    while True:
+        loose, left = _loosen(cells, margins, masses, reach)
+        part, rows = _with_rows(problem, np.flatnonzero(loose))
+        plan, (fixed,) = network_simplex.solve(part, (masses[0][rows], left)), (~loose).nonzero()
+        best, _, f = _cells(problem, g := plan.duals[1])
+        moved = fixed[best[fixed] != cells[fixed]]
+        costs = problem.costs_of(moved, cells[moved])
+        offers = costs - np.append(g, 0)[cells[moved]]
+        # Among ties, a point may be given another cell that is just as good.
+        misplaced = moved[offers > f[moved] + 1e-14 * (costs + np.abs(offers))]
+        if len(misplaced) == 0 or problem.stop[0]:
+            sources = np.concatenate([fixed, np.append(rows, DIAGONAL)[plan.sources]])
+            flows = np.concatenate([masses[0][fixed], plan.masses])
+            return Plan(sources, np.concatenate([cells[fixed], plan.targets]), flows, (f, g))
+        if len(misplaced) < len(rows):  # More would mean that the potentials are far off.
+            margins[misplaced] = -1
+        reach *= 2
+
+
+def _with_rows(problem: Problem, rows: np.ndarray) -> tuple[Problem, np.ndarray]:
+    """The problem on those rows alone, and the order that it has them in."""
+    part = Measure.of(problem.a.points, None, rows.copy(), problem.cost.norm)
+    return problem._replace(a=part, a_costs=problem.a_costs[part.slots]), part.slots
+
+
+def _cells(problem: Problem, g: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's best column or the diagonal, by how much that is best, and its potential."""
+    points, costs = problem.a.points, problem.a_costs
+    found, values = problem.b.cheapest(
+        points, np.full(len(costs), np.inf), g, problem.cost, 2, problem.stop
+    )
+    best, second = values.T
+    margins = np.where(best < costs, np.minimum(second, costs) - best, best - costs)
+    return np.where(best < costs, found[:, 0], DIAGONAL), margins, np.minimum(best, costs)
+
+
+def _loosen(cells: np.ndarray, margins: np.ndarray, masses: Pair, reach: float) -> Pair:
+    """Which rows are loose, and the positive mass that the fixed ones leave to each column."""
+    loose, left = np.zeros(len(cells), bool), masses[1].copy()
+    order = cells.astype(np.int16 if len(left) < 2**15 else np.int64).argsort(kind="stable")
+    ends = np.bincount(cells + 1, minlength=len(left) + 1).cumsum()
+    for cell, members in enumerate(np.split(order, ends[:-1]), DIAGONAL):
+        count = int(reach * (len(members) ** 0.5 + reach)) + np.count_nonzero(margins[members] < 0)
+        while count < len(members):
+            ranked = members[margins[members].argpartition(count)]
+            held = masses[0][ranked[count:]].sum()
+            if cell == DIAGONAL or held < left[cell]:
+                members = ranked[:count]
+                left[cell] -= held * (cell != DIAGONAL)
+                break
+            count *= 2
+        loose[members] = True
+    return loose, left
