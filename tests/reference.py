@@ -132,3 +132,17 @@ def weighted(diagrams, weights):
 
     rows = [np.column_stack(pair) for pair in zip(diagrams, weights, strict=True)]
     return epd.as_batch(rows, columns="birth,death,weight")
+
+
+def inner_product(x, a, y, b, bandwidth, power=0):
+    """Of two weighted diagrams, under the MMD's kernel."""
+    u, v = (
+        masses * np.abs(z[:, 1] - z[:, 0]) ** power * (z[:, 1] != z[:, 0])
+        for z, masses in ((x, a), (y, b))
+    )
+    return u @ np.exp(-((x[:, None] - y) ** 2).sum(-1) / (2 * bandwidth**2)) @ v
+
+
+def mmd(x, a, y, b, bandwidth, power=1):
+    signed = np.concatenate([x, y]), np.concatenate([a, -b])
+    return max(inner_product(*signed, *signed, bandwidth, power), 0) ** 0.5

@@ -7,7 +7,7 @@ import torch_epd as epd
 import torch_epd.lightning
 from torch_epd.cli._arguments import parser
 
-MODULES = [epd, epd.datasets, epd.plot, epd.callbacks, torch_epd.lightning]
+MODULES = [epd, epd.datasets, epd.stats, epd.plot, epd.callbacks, torch_epd.lightning]
 SPECIAL = {"__init__", "__len__", "__getitem__"}
 REQUIRED = "required"
 

@@ -8,6 +8,7 @@ import re
 import shutil
 import sys
 from pathlib import Path
+from subprocess import PIPE, Popen
 
 import pytest
 
@@ -17,7 +18,17 @@ from tests.processes import ROOT, python
 
 PACKAGE = Path(epd.__file__).parent
 LAYERS = [
-    {"__init__", "__main__", "_moved", "cli", "plot", "callbacks", "lightning", "_classifier"},
+    {
+        "__init__",
+        "__main__",
+        "_moved",
+        "cli",
+        "plot",
+        "callbacks",
+        "lightning",
+        "stats",
+        "_classifier",
+    },
     {"quantization", "transport", "estimation"},
     {"datasets", "persistence", "io"},
     {"forms"},
@@ -126,3 +137,57 @@ def test_kernels_work_from_a_read_only_install(has_home, tmp_path):
     location, mass = python("-c", program, cwd=tmp_path, **folders).split()
     assert (os.path.commonpath([location, tmp_path]), mass) == (str(tmp_path), "1.0")
     assert any(tmp_path.rglob("*.nbi")) == has_home
+
+
+@pytest.mark.slow
+def test_processes_that_start_together_fill_one_cache_and_each_says_so_once(tmp_path):
+    program = """
+import sys, torch, torch_epd as epd
+from torch_epd._core import progress
+progress.QUIET_SECONDS = 0.1
+for name in sys.argv[1:]:
+    points = torch.tensor([(0, 1), (0.5, 3)], dtype=getattr(torch, name))
+    print(epd.EPDHistogram(1, ((0, 2), (0, 2)))(points).item())
+"""
+
+    def start(*dtypes):
+        command, pipes = [sys.executable, "-c", program, *dtypes], {"stdout": PIPE, "stderr": PIPE}
+        return Popen(
+            command,
+            cwd=ROOT,
+            env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+            text=True,
+            **pipes,
+        )
+
+    cold = [process.communicate(timeout=200) for process in (start("float32"), start("float64"))]
+    assert [(out, err.count("compiling CPU kernels")) for out, err in cold] == [("1.0\n", 1)] * 2
+    assert start("float32", "float64").communicate(timeout=200) == ("1.0\n1.0\n", "")
+
+
+@pytest.mark.slow
+def test_the_compile_command_uses_every_kernel():
+    program = """
+import importlib, pathlib, torch_epd
+from torch_epd.cli import main
+assert main(["compile"]) == 0
+root = pathlib.Path(torch_epd.__file__).parent
+for path in root.rglob("_kernels/*.py"):
+    name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
+    for key, value in vars(importlib.import_module(name)).items():
+        if hasattr(value, "overloads") and not value.overloads and value.py_func.__module__ == name:
+            print("unused", name, key)
+"""
+    unused = {
+        tuple(line.split()[1:])
+        for line in python("-c", program).splitlines()
+        if line.startswith("unused")
+    }
+    # A kernel that only other kernels call is inside their cached code.
+    called = {
+        (".".join(("torch_epd", *target)), name)
+        for parts, target, name in imports()
+        if "_kernels" in target and "_kernels" not in parts
+    }
+    assert len(called) > 15
+    assert unused & called == set()

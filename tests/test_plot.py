@@ -44,3 +44,12 @@ def test_a_histogram_has_births_along_x(ax):
     epd.plot.histogram(layer, log=True, ax=ax)
     assert ax.collections[0].get_array().tolist() == [[0, 0], [0, 0], [0, 1]]
     assert (ax.get_xlim(), ax.get_ylim()) == ((0, 2), (0, 6))
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_a_difference_is_centred_on_zero_and_marked_where_bands_are_apart(log):
+    layer, difference = epd.EPDHistogram(2, ((0, 2), (0, 4))), np.array([[3, -1], [0.5, 0]])
+    bands = (difference - 0.3, difference + 0.3), (np.full((2, 2), -0.3), np.full((2, 2), 0.3))
+    mesh, marks = epd.plot.histogram(layer, difference, log=log, bands=bands).collections
+    assert (mesh.norm(0), mesh.norm.vmin) == (pytest.approx(0.5), -3)
+    assert marks.get_offsets().tolist() == [[0.5, 1], [0.5, 3]]

@@ -1,28 +1,35 @@
 """Expected persistence diagrams in PyTorch: quantization, exact optimal transport and histograms.
 
-The public API is `__all__` here and in `datasets`, `plot`, `callbacks` and `lightning`.
+The public API is `__all__` here and in `datasets`, `stats`, `plot`, `callbacks` and `lightning`.
 """
 
 import importlib as _importlib
 import typing as _typing
 
-from . import _moved, callbacks, datasets, plot
+from . import _moved, callbacks, datasets, plot, stats
 from ._classifier import NearestEPDClassifier
 from .batch import DiagramBatch
-from .estimation import EPDHistogram, empirical_epd, total_persistence
+from .estimation import EPDHistogram, MMDLoss, empirical_epd, mmd_distance, total_persistence
 from .forms import as_batch, collate
 from .io import read_diagrams, write_diagram
-from .persistence import cech_diagrams, cubical_diagrams, graph_diagrams, rips_diagrams
+from .persistence import (
+    cech_diagrams,
+    cubical_diagrams,
+    graph_diagrams,
+    rips_diagrams,
+    subsampled_epd,
+)
 from .quantization import CodebookOptimizer, EPDQuantizer, quantize_each
 from .transport import OTLoss, TransportPlan, ot_distance, ot_plan, pairwise_ot, sinkhorn_divergence
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CodebookOptimizer",
     "DiagramBatch",
     "EPDHistogram",
     "EPDQuantizer",
+    "MMDLoss",
     "NearestEPDClassifier",
     "OTLoss",
     "TransportPlan",
@@ -34,6 +41,7 @@ __all__ = [
     "datasets",
     "empirical_epd",
     "graph_diagrams",
+    "mmd_distance",
     "ot_distance",
     "ot_plan",
     "pairwise_ot",
@@ -42,6 +50,8 @@ __all__ = [
     "read_diagrams",
     "rips_diagrams",
     "sinkhorn_divergence",
+    "stats",
+    "subsampled_epd",
     "total_persistence",
     "write_diagram",
 ]

@@ -25,9 +25,9 @@ RANGE = ((0, 3), (0, 5))
 class Against(nn.Module):
     """A loss as a one-input layer."""
 
-    def __init__(self, **options):
+    def __init__(self, kind=epd.OTLoss, **options):
         super().__init__()
-        self.loss = epd.OTLoss(reduction="none", **options)
+        self.loss = kind(reduction="none", **options)
         self.register_buffer("target", torch.tensor([CODEBOOK]))
 
     def forward(self, diagrams, mask=None):
@@ -50,6 +50,7 @@ LAYERS = {
         for kernel in ("hard", "softmin", "gaussian", "laplace")
     },
     **{f"histogram {kernel}": histogram(kernel) for kernel in ("hard", "linear", "gaussian")},
+    "mmd": lambda: Against(epd.MMDLoss, bandwidth=0.7),
     "exact loss": lambda: Against(essential="drop"),
     "bottleneck loss": lambda: Against(p=INF),
     "sinkhorn loss": lambda: Against(blur=0.5, tol=1e-7),

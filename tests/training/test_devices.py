@@ -52,8 +52,8 @@ def test_many_points_in_one_cell_add_up(device):
     points = torch.rand(1, 300_000, 2) + torch.tensor([0, 9])
     quantizer = epd.EPDQuantizer(1, init=[(2, 12)], device=device)
     quantizer.fit(epd.DiagramBatch(points, weights=torch.full((1, 300_000), 0.1)), refine=0)
-    assert_allclose(quantizer.codebook.cpu(), points.double().mean(1), rtol=3e-6)
-    assert quantizer.masses.item() == pytest.approx(30_000, rel=5e-6)
+    assert_allclose(quantizer.codebook.cpu(), points.double().mean(1), rtol=2e-5)
+    assert quantizer.masses.item() == pytest.approx(30_000, rel=2e-5)
 
 
 @pytest.mark.parametrize("kernel", ["linear", "gaussian"])

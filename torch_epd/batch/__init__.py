@@ -21,6 +21,7 @@ from ._support import (
     show_faults,
     support,
     warn_of_hard_gradient,
+    weighed_by_length,
     without_faults,
 )
 from ._values import as_floats, as_tensor, fault_error, find_fault, unify
@@ -50,6 +51,7 @@ __all__ = [
     "unify",
     "warn_of_hard_gradient",
     "warn_of_stand_ins",
+    "weighed_by_length",
     "with_infinity",
     "without_faults",
 ]

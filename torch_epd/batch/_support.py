@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import needs_grad, on_host, to_numpy, working_dtype
+from .._core import needs_grad, on_host, power, to_numpy, working_dtype
 from ._diagram_batch import DiagramBatch, assemble
 from ._values import faulty_slots, find_fault
 
@@ -32,6 +32,14 @@ def support(batch: DiagramBatch, dtype: torch.dtype | None = None) -> Support:
     points = torch.where(live[..., None], batch.points, 0).to(dtype)
     masses = live if batch.weights is None else torch.where(live, batch.weights, 0)
     return Support(points, masses.to(dtype), faulty)
+
+
+def weighed_by_length(measure: Support, exponent: float) -> Support:
+    """The measure with each mass times its point's |death − birth| to this power."""
+    if exponent == 0:
+        return measure
+    lengths = (measure.points[..., 1] - measure.points[..., 0]).abs()
+    return measure._replace(masses=measure.masses * power(lengths, exponent))
 
 
 def is_live(batch: DiagramBatch) -> Tensor:

@@ -37,6 +37,8 @@ def _say(message: str) -> None:
     message = re.sub(
         r"(?<![\w/.])(columns|dim|infinity)=('[\w,]+'|-?\d[\d.e+]*|inf)",
         lambda m: f"--{m[1]} " + m[2].strip("'"),
-        message.replace(" to as_batch or read_diagrams", ""),
+        message.replace(" to as_batch or read_diagrams", "").replace(
+            "max_edge_length", "--max-edge-length"
+        ),
     )
     print("torch-epd:", " ".join(message.split()), file=sys.stderr)

@@ -1,11 +1,14 @@
 """The command line's grammar."""
 
 import argparse
+import math
 from typing import NoReturn
 
 from ..estimation import KERNELS
 from ..quantization import INITS
 from . import _commands
+from ._from_points import diagrams
+from ._warm_up import compile_kernels
 
 FILES = "diagram files, folders or quoted globs"
 
@@ -22,14 +25,12 @@ def parser() -> Parser:
     root = Parser("torch-epd", description="Expected persistence diagrams.", allow_abbrev=False)
     root.add_argument("--version", action="version", version=f"%(prog)s {version('torch-epd')}")
     commands = root.add_subparsers(required=True, metavar="COMMAND")
-    for declare in (_quantize, _distance, _histogram):
-        name = declare.__name__.lstrip("_")
+    for name, (declare, run) in COMMANDS.items():
         command = commands.add_parser(
             name, help=declare.__doc__, description=declare.__doc__, allow_abbrev=False
         )
         declare(command)
-        _shared(command)
-        command.set_defaults(run=getattr(_commands, name))
+        command.set_defaults(run=run)
     return root
 
 
@@ -44,6 +45,7 @@ def _quantize(command: Parser) -> None:
     add("--refine", type=int, default=20, metavar="N", help="the most Lloyd passes (default: 20)")
     add("--seed", type=int, default=0, help="for the seeding (default: 0)")
     add("-o", "--output", metavar="OUT", help="write the centroids and masses as a diagram file")
+    _shared(command)
 
 
 def _distance(command: Parser) -> None:
@@ -60,6 +62,7 @@ def _distance(command: Parser) -> None:
         help="infinite bars (default: drop)",
     )
     add("--blur", type=float, help="estimate by Sinkhorn at this blur")
+    _shared(command)
 
 
 def _histogram(command: Parser) -> None:
@@ -75,10 +78,47 @@ def _histogram(command: Parser) -> None:
         help="default: all the points",
     )
     add("--kernel", choices=KERNELS, default="hard", help="default: hard")
-    add("--bandwidth", type=float, metavar="S", help="the Gaussian's standard deviation")
+    add(
+        "--bandwidth",
+        type=_bandwidth,
+        metavar="S",
+        help="the Gaussian's standard deviation, or auto",
+    )
     add("--persistence-power", type=float, default=0.0, metavar="W", help="weigh by persistence^W")
     add("--axes", choices=("birth-death", "birth-persistence"), default="birth-death")
     add("-o", "--output", metavar="OUT", help="write the grid: .npy, .npz with edges, .csv or text")
+    _shared(command)
+
+
+def _compare(command: Parser) -> None:
+    """Test whether two groups of diagrams have the same EPD, and show where they differ."""
+    add = command.add_argument
+    add("a", metavar="A", help="a folder or a quoted glob of diagram files")
+    add("b", metavar="B", help="likewise")
+    add("--bandwidth", type=float, metavar="S", help="the kernel's (default: several, combined)")
+    add("--persistence-power", type=float, default=1.0, metavar="W", help="default: 1")
+    add("--permutations", type=int, default=9999, metavar="N", help="default: 9999")
+    add("--seed", type=int, default=0, help="for the permutations (default: 0)")
+    add("--bins", type=_bins, default=40, metavar="N", help="of the picture (default: 40)")
+    _shared(command)
+
+
+def _diagrams(command: Parser) -> None:
+    """Compute a diagram from each file of points; with --size and --draws, a subsampled EPD."""
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILES", help="point files, folders or quoted globs")
+    add("-o", "--output", metavar="OUT", help="a folder; or for one cloud, a diagram file")
+    add("--dim", type=int, default=1, help="the homology degree (default: 1)")
+    add("--filtration", choices=("rips", "cech"), default="rips", help="default: rips")
+    add("--max-edge-length", type=float, default=math.inf, metavar="X", help="where Rips stops")
+    add("--size", type=int, metavar="N", help="points in a sample")
+    add("--draws", type=int, metavar="N", help="samples from each cloud")
+    add("--seed", type=int, default=0, help="for the samples (default: 0)")
+    add("--columns", metavar="NAMES", help="with _ for each to skip, as in _,x,y")
+
+
+def _compile(command: Parser) -> None:
+    """Compile every kernel now, so that no later process waits for that."""
 
 
 def _shared(command: Parser) -> None:
@@ -97,3 +137,20 @@ def _bins(text: str) -> int | tuple[int, ...]:
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a number or HxW, got {text!r}") from None
     return counts[0] if len(counts) == 1 else counts
+
+
+def _bandwidth(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or auto, got {text!r}") from None
+
+
+COMMANDS = {
+    "diagrams": (_diagrams, diagrams),
+    "quantize": (_quantize, _commands.quantize),
+    "distance": (_distance, _commands.distance),
+    "histogram": (_histogram, _commands.histogram),
+    "compare": (_compare, _commands.compare),
+    "compile": (_compile, compile_kernels),
+}

@@ -1,28 +1,29 @@
-"""What each command does."""
+"""The commands that read diagrams."""
 
 import math
 import os
 import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from itertools import chain, islice, repeat, zip_longest
-from typing import Any
 
 import numpy as np
 import torch
 
-from .. import plot
+from .. import plot, stats
 from .._core import to_numpy, track, widest_dtype
 from ..estimation import EPDHistogram
 from ..forms import Table, as_batch, pad
 from ..io import DELIMITERS, Spool, read_tables, replacing, write_diagram
 from ..quantization import EPDQuantizer
 from ..transport import OTLoss
+from ._outputs import outputs_of, prepare, save_plot
 
 
 def quantize(options: Namespace) -> None:
-    device = _prepare(options)
+    device = prepare(options)
     quantizer = EPDQuantizer(
         options.k,
         options.p,
@@ -46,11 +47,11 @@ def quantize(options: Namespace) -> None:
         print(f"# distortion {distortion:.10g}")
         if options.output:
             write_diagram(options.output, measure)
-        _save_plot(options, lambda ax: plot.codebook(quantizer, spool, ax=ax))
+        save_plot(options, lambda ax: plot.codebook(quantizer, spool, ax=ax))
 
 
 def distance(options: Namespace) -> None:
-    device = _prepare(options)
+    device = prepare(options)
     loss = OTLoss(
         options.p,
         internal_p=options.internal_p,
@@ -62,7 +63,7 @@ def distance(options: Namespace) -> None:
     while block := list(islice(pairs, 16)):
         a, b = (pad(side).to(device, widest_dtype(device)) for side in zip(*block, strict=True))
         if options.plot:
-            _save_plot(
+            save_plot(
                 options,
                 lambda ax, a=a, b=b: plot.matching(a, b, loss.p, internal_p=loss.internal_p, ax=ax),
             )
@@ -70,17 +71,19 @@ def distance(options: Namespace) -> None:
 
 
 def histogram(options: Namespace) -> None:
-    layer = EPDHistogram(
-        options.bins,
-        options.range and (options.range[:2], options.range[2:]),
-        kernel=options.kernel,
-        bandwidth=options.bandwidth,
-        persistence_power=options.persistence_power,
-        axes=options.axes,
-        reduction="sum",
-        device=_prepare(options),
-    )
+    device, automatic = prepare(options), options.bandwidth == "auto"
+    shared = {"persistence_power": options.persistence_power, "axes": options.axes}
     with closing(Spool(_read(options.files, options))) as spool:
+        bandwidth = stats.select_bandwidth(spool, **shared) if automatic else options.bandwidth
+        layer = EPDHistogram(
+            options.bins,
+            options.range and (options.range[:2], options.range[2:]),
+            kernel="gaussian" if automatic and options.kernel == "hard" else options.kernel,
+            bandwidth=bandwidth,
+            reduction="sum",
+            device=device,
+            **shared,
+        )
         if options.range is None:
             layer.fit(spool)
         for chunk in track(spool, "binning"):
@@ -89,6 +92,8 @@ def histogram(options: Namespace) -> None:
     births, others = to_numpy(layer.birth_edges), to_numpy(layer.death_edges)
     print(f"# {spool.diagrams} diagrams, mean mass in range {masses.sum():.10g}")
     print(f"# {layer.bins[0]} rows: birth from {births[0]:.10g} to {births[-1]:.10g}")
+    if automatic:
+        print(f"# bandwidth {bandwidth:.6g}, by cross-validation")
     second = options.axes.removeprefix("birth-")
     print(f"# {layer.bins[1]} columns: {second} from {others[0]:.10g} to {others[-1]:.10g}")
     if options.output is None:
@@ -102,39 +107,41 @@ def histogram(options: Namespace) -> None:
                 np.save(file, masses)
             else:
                 np.savetxt(file, masses, fmt="%.17g", delimiter=DELIMITERS.get(suffix, " "))
-    _save_plot(options, lambda ax: plot.histogram(layer, masses, log=True, ax=ax))
+    save_plot(options, lambda ax: plot.histogram(layer, masses, log=True, ax=ax))
 
 
-def _outputs(options: Namespace) -> list[str]:
-    return [path for path in (getattr(options, "output", None), options.plot) if path]
-
-
-def _prepare(options: Namespace) -> torch.device:
-    """Find out now, not after the work, that an output or the device will not do."""
-    for path in _outputs(options):
-        if os.path.isdir(path) or not os.path.isdir(
-            os.path.dirname(os.path.expanduser(path)) or "."
-        ):
-            raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
-    if len(set(map(os.path.abspath, _outputs(options)))) < len(_outputs(options)):
-        raise ValueError(f"--output and --plot both name {options.plot}")
-    if options.plot:
-        from matplotlib.backend_bases import FigureCanvasBase
-
-        if _picture_format(options) not in FigureCanvasBase.get_supported_filetypes():
-            raise ValueError(
-                f"cannot write {options.plot}: use a suffix such as .png, .svg or .pdf"
-            )
+def compare(options: Namespace) -> None:
+    device, power = prepare(options), options.persistence_power
+    a, b = (pad(list(_read(paths, options))) for paths in (options.a, options.b))
+    settings = {"permutations": options.permutations, "seed": options.seed}
+    result = stats.two_sample_test(
+        a, b, bandwidth=options.bandwidth, persistence_power=power, **settings
+    )
+    print(f"# {len(a)} diagrams against {len(b)}")
+    print(f"statistic {result.statistic:.6g}\npvalue {result.pvalue:.6g}")
+    if not options.plot:
+        return
+    groups = [as_batch(group, device=device) for group in (a, b)]
+    layer = EPDHistogram(
+        options.bins,
+        kernel="gaussian",
+        bandwidth=options.bandwidth,
+        persistence_power=power,
+        device=device,
+    ).fit(groups)
     try:
-        torch.ones(1, device=options.device).item()
-    except Exception as error:  # Each backend that is missing has its own kind.
-        cause = str(error).partition("\n")[0]
-        raise ValueError(f"the device {options.device!r} is not available: {cause:.100}") from None
-    return torch.device(options.device)
+        bands = [stats.confidence_band(layer, group, seed=options.seed) for group in groups]
+    except ValueError as error:
+        warnings.warn(f"the picture has no bands: {error}", stacklevel=1)
+        bands = None
+    difference, title = layer(groups[0]) - layer(groups[1]), f"A − B, p = {result.pvalue:.2g}"
+    save_plot(
+        options, lambda ax: plot.histogram(layer, difference, bands=bands, ax=ax).set_title(title)
+    )
 
 
 def _read(paths: str | list[str], options: Namespace) -> Iterator[Table]:
-    existing = [path for path in _outputs(options) if os.path.isfile(path)]
+    existing = [path for path in outputs_of(options) if os.path.isfile(path)]
     for table in read_tables(
         paths, options.dim, options.columns, options.infinity, progress=True, outputs=existing
     ):
@@ -161,18 +168,3 @@ def _pairs(a: Iterator[Table], b: Iterator[Table]) -> Iterator[tuple[Table, Tabl
                     "hold equally many, or one of them a single diagram"
                 )
             yield first, second
-
-
-def _picture_format(options: Namespace) -> str:
-    return os.path.splitext(options.plot)[1][1:].lower() or "png"
-
-
-def _save_plot(options: Namespace, draw: Callable[..., Any]) -> None:
-    if not options.plot:
-        return
-    from matplotlib.figure import Figure
-
-    figure = Figure((6, 6), layout="constrained")
-    draw(figure.subplots())
-    with replacing(options.plot) as file:
-        figure.savefig(file, format=_picture_format(options), dpi=130)

@@ -1,7 +1,16 @@
 """Estimation of the expected persistence diagram: Section 3 of Divol and Lacombe."""
 
-from ._binning import KERNELS
+from ._binning import KERNELS, coordinates
 from ._empirical import empirical_epd, total_persistence
 from ._histogram import EPDHistogram
+from ._mmd import MMDLoss, mmd_distance
 
-__all__ = ["KERNELS", "EPDHistogram", "empirical_epd", "total_persistence"]
+__all__ = [
+    "KERNELS",
+    "EPDHistogram",
+    "MMDLoss",
+    "coordinates",
+    "empirical_epd",
+    "mmd_distance",
+    "total_persistence",
+]

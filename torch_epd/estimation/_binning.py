@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import in_two_parts, minus, needs_grad, power, run_jobs, to_numpy, use_kernels
-from ..batch import DiagramBatch, flat_arrays, output_dtype, show_faults, support
+from .._core import in_two_parts, minus, needs_grad, run_jobs, to_numpy, use_kernels
+from ..batch import DiagramBatch, flat_arrays, output_dtype, show_faults, support, weighed_by_length
 from ._gaussian import gaussian_images
 
 KERNELS = ("hard", "linear", "gaussian")
@@ -46,9 +46,7 @@ def histograms(batch: DiagramBatch, binning: Binning, pooled: bool) -> Tensor:
     wide = batch.points.is_cpu and not smooth
     measure = support(batch, binning.rows.dtype if wide else output_dtype(batch))
     points = measure.points.detach() if binning.kernel == "hard" else measure.points
-    masses = measure.masses
-    if binning.persistence_power:
-        masses = masses * power((points[..., 1] - points[..., 0]).abs(), binning.persistence_power)
+    masses = weighed_by_length(measure._replace(points=points), binning.persistence_power).masses
     points = coordinates(points, binning.by_persistence)
     if smooth:
         result = gaussian_images(

@@ -3,6 +3,7 @@
 from ._collate import collate
 from ._convert import as_batch, pack, pad
 from ._kinds import is_stream
+from ._operands import broadcast_pairs, pair_count, reduced, result_dtype, two_batches
 from ._readers import from_degrees, tables_in
 from ._source import CHUNK_DIAGRAMS, CHUNK_SLOTS, Source
 from ._tables import (
@@ -25,16 +26,21 @@ __all__ = [
     "Table",
     "are_degrees",
     "as_batch",
+    "broadcast_pairs",
     "collate",
     "from_degrees",
     "is_stream",
     "pack",
     "pad",
+    "pair_count",
     "parse_columns",
     "pick_degree",
+    "reduced",
+    "result_dtype",
     "role_of",
     "roles_of_headings",
     "roles_of_values",
     "split_columns",
     "tables_in",
+    "two_batches",
 ]

@@ -26,7 +26,7 @@ def check_size(size: int) -> None:
 
 def reader_for(content: bytes) -> Callable[[bytes, list[str] | None], list[Table]] | None:
     if content.startswith(b"\x93NUMPY"):
-        return lambda content, roles: tables_in(_array(content), roles)
+        return lambda content, roles: tables_in(read_array(content), roles)
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _read_npz
     if content.startswith(_DIPHA_MAGIC):
@@ -38,7 +38,7 @@ def reader_for(content: bytes) -> Callable[[bytes, list[str] | None], list[Table
     return None
 
 
-def _array(content: bytes) -> np.ndarray:
+def read_array(content: bytes) -> np.ndarray:
     stream, npy = io.BytesIO(content), np.lib.format
     try:
         old = npy.read_magic(stream) == (1, 0)
@@ -68,7 +68,7 @@ def _array(content: bytes) -> np.ndarray:
     )
 
 
-def _members(content: bytes) -> dict[str, bytes]:
+def read_members(content: bytes) -> dict[str, bytes]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             entries = archive.infolist()
@@ -87,7 +87,7 @@ def _members(content: bytes) -> dict[str, bytes]:
 
 
 def _read_npz(content: bytes, roles: list[str] | None) -> list[Table]:
-    arrays = {name: _array(member) for name, member in _members(content).items()}
+    arrays = {name: read_array(member) for name, member in read_members(content).items()}
     if "points" in arrays and len(arrays) > 1 and arrays.keys() <= {"points", "mask", "weights"}:
         lone = arrays["points"].ndim == 2
         fields = {name: array[None] if lone else array for name, array in arrays.items()}

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..forms import Table, are_degrees, roles_of_values, split_columns
 from ._decode import parse_number
-from ._layout import find_layout, rows_of, split
+from ._layout import Layout, find_layout, rows_of, split
 
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _GUDHI_ROLES = ["_", "dim", "birth", "death"]
@@ -52,10 +52,10 @@ class Numbers:
             )
 
 
-def read_delimited(text: str, given: list[str] | None, is_pers: bool) -> Table:
-    delimiter, roles, header_line = find_layout(text, given)
-    numbers, values, lines = Numbers(delimiter), array("d"), array("q")
-    width = len(roles) if roles else 0
+def read_grid(text: str, layout: Layout, nothing_fits: str) -> tuple[Tensor, "array[int]"]:
+    """The numbers in the columns that are not skipped, and the line of each row."""
+    (delimiter, roles, header_line), values, lines = layout, array("d"), array("q")
+    numbers, width = Numbers(delimiter), len(roles) if roles else 0
     used = [index for index, role in enumerate(roles or ()) if role != "_"]
     for number, line in rows_of(text):
         if number <= header_line:
@@ -63,7 +63,10 @@ def read_delimited(text: str, given: list[str] | None, is_pers: bool) -> Table:
         cells = split(line, delimiter)
         if not width:
             width, used = len(cells), list(range(len(cells)))
-            _check_first_row(cells, number)
+            if not cells or all(parse_number(cell.replace(",", ".")) is None for cell in cells):
+                raise ValueError(
+                    f"line {number}: {' '.join(cells)!r:.60} is neither numbers nor {nothing_fits}"
+                )
         elif header_line and len(cells) == width + 1 and delimiter == " " and line.startswith('"'):
             del cells[0]  # R's write.table gives its row names no heading.
         if not used[-1] < len(cells) <= width:
@@ -73,33 +76,39 @@ def read_delimited(text: str, given: list[str] | None, is_pers: bool) -> Table:
         values.extend([numbers.parse(cells[index], number) for index in used])
         lines.append(number)
     numbers.check_marks()
+    if (
+        roles is None
+        and re.match(r"0,1(,\d+)*\r?\n[^,.]*\.[^,.]*,[^,.]*\.", text)
+        and values[:width] == array("d", range(width))
+    ):
+        message = (
+            "line 1 is read as a point, but may be the header that pandas gives unnamed columns"
+        )
+        warnings.warn(message, stacklevel=6)
+    return torch.from_numpy(np.array(values)).reshape(len(lines), len(used) or 2), lines
 
-    grid = torch.from_numpy(np.array(values)).reshape(len(lines), len(used) or 2)
+
+def read_delimited(text: str, given: list[str] | None, is_pers: bool) -> Table:
+    delimiter, roles, _ = layout = find_layout(text, given)
+    advice = (
+        "a header with birth and death; to pass over it, name the columns, "
+        "as in columns='birth,death'"
+    )
+    grid, lines = read_grid(text, layout, advice)
     if roles is None:
         table = split_columns(
             grid, _unnamed_roles(grid, delimiter, is_pers, lines[0] if lines else 0)
         )
     else:
-        table = split_columns(grid, [roles[index] for index in used])
+        table = split_columns(grid, [role for role in roles if role != "_"])
     if table.degrees is not None:
-        _require(are_degrees(table.degrees), lines, "a degree must be a whole number of at least 0")
+        require_rows(
+            are_degrees(table.degrees), lines, "a degree must be a whole number of at least 0"
+        )
     if table.weights is not None:
         sound = (table.weights >= 0) & (table.weights < math.inf)
-        _require(sound, lines, "a weight must be finite and not negative")
-    if roles is None and re.match(r"0,1(,2)?\r?\n[^,.]*\.[^,.]*,[^,.]*\.", text):
-        message = (
-            "line 1 is read as a point, but may be the header that pandas gives unnamed columns"
-        )
-        warnings.warn(message, stacklevel=5)
+        require_rows(sound, lines, "a weight must be finite and not negative")
     return table
-
-
-def _check_first_row(cells: list[str], line: int) -> None:
-    if not cells or all(parse_number(cell.replace(",", ".")) is None for cell in cells):
-        raise ValueError(
-            f"line {line}: {' '.join(cells)!r:.60} is neither numbers nor a header with birth and "
-            "death; to pass over it, name the columns, as in columns='birth,death'"
-        )
 
 
 def _unnamed_roles(grid: Tensor, delimiter: str, is_pers: bool, line: int) -> list[str]:
@@ -117,6 +126,6 @@ def _unnamed_roles(grid: Tensor, delimiter: str, is_pers: bool, line: int) -> li
         raise ValueError(f"line {line}: {error}") from None
 
 
-def _require(sound: Tensor, lines: "array[int]", rule: str) -> None:
+def require_rows(sound: Tensor, lines: "array[int]", rule: str) -> None:
     if not sound.all():
         raise ValueError(f"line {lines[int((~sound).nonzero()[0])]}: {rule}")

@@ -58,9 +58,9 @@ def find_layout(text: str, given: list[str] | None) -> Layout:
     refusal = None
     for number, line in islice(rows_of(text), HEAD_LINES):
         head.append((number, line))
-        delimiter = _delimiter_of(line)
+        delimiter = delimiter_of(line)
         cells = split(line, delimiter)
-        if len(cells) > 1 and all(map(_is_value, cells)):
+        if len(cells) > 1 and all(map(is_value, cells)):
             break
         if (
             cells[:1] == [""]
@@ -75,18 +75,18 @@ def find_layout(text: str, given: list[str] | None) -> Layout:
         except ValueError as error:
             layout, refusal = None, ValueError(f"line {number}: {error}")
         if layout:
-            _check_title(head[:-1], layout)
+            check_title(head[:-1], layout)
             return layout
     if refusal:
         raise refusal
     if given is not None:
         for index, (_, line) in enumerate(head):
-            if any(map(_is_value, split(line, _delimiter_of(line)))):
+            if any(map(is_value, split(line, delimiter_of(line)))):
                 head = head[index:]
                 break
     first = head[0][0] if head else None
     roles = _roles_in_comments(text, first, given) or given
-    return Layout(_delimiter_of(head[0][1]) if head else " ", roles, first - 1 if first else 0)
+    return Layout(delimiter_of(head[0][1]) if head else " ", roles, first - 1 if first else 0)
 
 
 def _header(number: int, line: str, given: list[str] | None) -> Layout | None:
@@ -97,10 +97,10 @@ def _header(number: int, line: str, given: list[str] | None) -> Layout | None:
     return None
 
 
-def _check_title(lines: list[tuple[int, str]], layout: Layout) -> None:
+def check_title(lines: list[tuple[int, str]], layout: Layout) -> None:
     for number, line in lines:
         cells = split(line, layout.delimiter)
-        if len(cells) == len(layout.roles or ()) and _is_value(cells[0]):
+        if len(cells) == len(layout.roles or ()) and is_value(cells[0]):
             raise ValueError(
                 f"line {number}: {line!r:.60} looks like a row, but is above the header"
             )
@@ -125,7 +125,7 @@ def _roles_in_comments(
     return roles
 
 
-def _delimiter_of(line: str) -> str:
+def delimiter_of(line: str) -> str:
     for delimiter in (";", "|", ",", "\t"):
         cells = split(line, delimiter)
         if len(cells) > 1 and (delimiter in ";|" or all(len(cell.split()) <= 1 for cell in cells)):
@@ -134,5 +134,5 @@ def _delimiter_of(line: str) -> str:
     return "," if "," in line and len(line.split()) == 1 else " "
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return parse_number(cell.replace(",", ".")) is not None or cell.lower() in _MISSING

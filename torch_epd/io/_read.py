@@ -1,13 +1,12 @@
 """`read_diagrams`. A file's format is told from its content, and nothing is ever unpickled."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+from functools import partial
 
 import torch
 
-from .._core import checks, track
+from .._core import checks
 from ..batch import (
     DiagramBatch,
     fault_error,
@@ -18,9 +17,9 @@ from ..batch import (
 )
 from ..forms import Columns, Table, pad, parse_columns, pick_degree
 from . import _binary
-from ._decode import decode
 from ._delimited import read_delimited
-from ._paths import PathLike, files_in
+from ._files import parse_files, text_of
+from ._paths import PathLike
 from ._ripser import is_ripser_output, read_ripser_output
 
 
@@ -71,16 +70,8 @@ def read_tables(
         dim = checks.integer("dim", dim, minimum=0)
     if infinity is not None:
         infinity = checks.not_nan("infinity", infinity)
-    warned = False
-    roles, degrees, path = parse_columns(columns), set[int](), None
-    for path in track(files_in(paths), "reading" if progress else None):
-        if any(os.path.samefile(path, output) for output in outputs):
-            raise ValueError(f"{path} is an input, and would be overwritten; write somewhere else")
-        try:
-            tables = _tables_in_file(path, roles)
-        except ValueError as error:
-            joint = ", " if str(error).startswith("line ") else ": "
-            raise ValueError(f"{path}{joint}{error}") from None
+    roles, degrees, warned = parse_columns(columns), set[int](), False
+    for path, tables in parse_files(paths, partial(_tables_in, roles=roles), progress, outputs):
         for index, table in enumerate(tables):
             name = path if len(tables) == 1 else f"{path}, diagram {index}"
             table = pick_degree(table._replace(name=name), dim, degrees, index)
@@ -95,30 +86,12 @@ def read_tables(
             elif not warned:
                 warned = warn_of_stand_ins(points, mask, f"{name}: ")
             yield table._replace(points=points)
-    if path is None:
-        raise ValueError(f"there are no files in {paths}")
 
 
-def _tables_in_file(path: str, roles: list[str] | None) -> list[Table]:
-    with open(path, "rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        _binary.check_size(size)
-        # A pipe tells no size.
-        content = file.read() if size else b"".join(_blocks(file))
+def _tables_in(content: bytes, suffix: str, roles: list[str] | None) -> list[Table]:
     if (reader := _binary.reader_for(content)) is not None:
         return reader(content, roles)
-    suffix = os.path.splitext(path)[1].lower()
-    if suffix in (".npy", ".npz", ".dipha"):
-        raise ValueError(f"this does not start as a {suffix} file does")
-    text = decode(content)
+    text = text_of(content, suffix)
     if is_ripser_output(text):
         return [read_ripser_output(text)]
     return [read_delimited(text, roles, is_pers=suffix == ".pers")]
-
-
-def _blocks(file: BinaryIO) -> Iterator[bytes]:
-    size = 0
-    while block := file.read(1 << 20):
-        size += len(block)
-        _binary.check_size(size)
-        yield block

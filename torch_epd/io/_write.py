@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._core import to_numpy, working_dtype
+from ..batch import DiagramBatch
 from ..forms import as_batch
 from ._paths import PathLike
 
@@ -39,11 +40,7 @@ def write_diagram(path: PathLike, diagram: Any) -> None:
     suffix = os.path.splitext(path)[1].lower()
     if suffix == ".dipha":
         raise ValueError("DIPHA files are read but not written; use .txt, .csv or .npy")
-    points = to_numpy(batch.points[batch.mask].to(working_dtype(batch.points)))
-    columns = {"birth": points[:, 0], "death": points[:, 1]}
-    if batch.weights is not None:
-        columns["weight"] = to_numpy(batch.weights[batch.mask].to(working_dtype(batch.weights)))
-
+    columns = _columns(batch)
     with replacing(path) as file:
         if suffix == ".npz":
             np.savez(file, **columns)  # type: ignore[arg-type]
@@ -51,14 +48,27 @@ def write_diagram(path: PathLike, diagram: Any) -> None:
             named = np.rec.fromarrays(
                 list(columns.values()), [(n, c.dtype) for n, c in columns.items()]
             )
-            np.save(file, points if batch.weights is None else named)
+            np.save(
+                file, np.column_stack(list(columns.values())) if batch.weights is None else named
+            )
         else:
-            delimiter = DELIMITERS.get(suffix, " ")
-            # With weights the header is no comment, lest GUDHI take the first column for a degree.
-            hidden = delimiter == " " and batch.weights is None
-            file.write(f"{'# ' * hidden}{delimiter.join(columns)}\n".encode())
-            for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-                file.write(f"{delimiter.join(map(repr, row))}\n".encode())
+            write_text(file, batch, DELIMITERS.get(suffix, " "))
+
+
+def write_text(file: BinaryIO, batch: DiagramBatch, delimiter: str) -> None:
+    # With weights the header is no comment, lest GUDHI take the first column for a degree.
+    columns, hidden = _columns(batch), delimiter == " " and batch.weights is None
+    file.write(f"{'# ' * hidden}{delimiter.join(columns)}\n".encode())
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        file.write(f"{delimiter.join(map(repr, row))}\n".encode())
+
+
+def _columns(batch: DiagramBatch) -> dict[str, np.ndarray]:
+    points = to_numpy(batch.points[batch.mask].to(working_dtype(batch.points)))
+    columns = {"birth": points[:, 0], "death": points[:, 1]}
+    if batch.weights is not None:
+        columns["weight"] = to_numpy(batch.weights[batch.mask].to(working_dtype(batch.weights)))
+    return columns
 
 
 @contextmanager

@@ -61,7 +61,7 @@ class Clouds:
 
 def read_points(data: Any, mask: Any, advice: str | None) -> Clouds:
     """With `advice`, warns of a cloud that looks like a distance matrix."""
-    parts = _read(data, mask, "cloud")
+    parts = read_shaped(data, mask, "cloud")
     widths = [part.values.shape[-1] for part in parts]
     width = max(widths, default=1)
     # Columns of zeros change no distance.
@@ -99,7 +99,7 @@ def read_points(data: Any, mask: Any, advice: str | None) -> Clouds:
 
 
 def read_matrices(data: Any, mask: Any) -> Clouds:
-    parts = _read(data, mask, "matrix")
+    parts = read_shaped(data, mask, "matrix")
     for index, part in enumerate(parts):
         if part.values.shape[-1] != part.values.shape[-2] and part.values.shape[-2:] != (0, 1):
             raise ValueError(
@@ -127,7 +127,7 @@ def read_matrices(data: Any, mask: Any) -> Clouds:
     return clouds
 
 
-def _read(data: Any, mask: Any, noun: str) -> list[Part]:
+def read_shaped(data: Any, mask: Any, noun: str) -> list[Part]:
     """Parts of shape (n, d) or, for a lone array, (B, n, d)."""
     parts, is_list, _ = read_parts(data, mask, noun, 2)
     for index, part in enumerate(parts):

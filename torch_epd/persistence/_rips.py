@@ -68,7 +68,7 @@ def rips_diagrams(
     degrees, field = sorted(set(checked_degrees(dim))), checks.prime("field", field, LARGEST_FIELD)
     if max_edge_length != math.inf:
         checks.non_negative("max_edge_length", max_edge_length)
-    read = read_clouds(clouds, mask, metric)
+    read = _read(clouds, mask, metric)
     limit, label = (
         min(float(max_edge_length), sys.float_info.max),
         "Rips diagrams" if progress else None,
@@ -81,7 +81,7 @@ def rips_diagrams(
     )
 
 
-def read_clouds(clouds: Any, mask: Any, metric: str) -> Clouds:
+def _read(clouds: Any, mask: Any, metric: str) -> Clouds:
     if checks.choice("metric", metric, ("euclidean", "precomputed")) == "precomputed":
         return read_matrices(clouds, mask)
     advice = 'pass metric="precomputed", or metric="euclidean" if they are'

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from .._core import checks, power
 from ..batch import DiagramBatch, assemble, refuse_unsplit
+from ..forms import reduced, result_dtype, two_batches
 from ._entropic import MAX_ITER, TOL, checked_options, divergence
 from ._exact import exact_distance
 from ._metric import Metric, checked_metric
-from ._operands import result_dtype, two_batches
 
 
 class OTLoss(nn.Module):
@@ -83,9 +83,7 @@ class OTLoss(nn.Module):
             losses = (power(losses, 1 / self.p) if self.root else losses).to(
                 result_dtype(first, second)
             )
-        if self.reduction == "none":
-            return losses
-        return losses.mean() if self.reduction == "mean" else losses.sum()
+        return reduced(losses, self.reduction)
 
     def extra_repr(self) -> str:
         return f"p={self.p:g}, internal_p={self.internal_p:g}, blur={self.blur}, root={self.root}"

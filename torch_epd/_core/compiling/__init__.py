@@ -2,10 +2,12 @@
 
 from .bits import list_flags, lowest_bit
 from .blocks import load_block
+from .exponential import decay
 from .jit import inner_kernel, int64, kernel, step_kernel, summing_kernel
 from .sorting import sort_by
 
 __all__ = [
+    "decay",
     "inner_kernel",
     "int64",
     "kernel",

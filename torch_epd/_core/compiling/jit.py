@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from .first_use import lock_cache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # In a kernel, `int` leaves an integer's width and sign as they are, and each kind compiles anew.
@@ -43,6 +45,7 @@ def _compile(function: Function, **options: Any) -> Function:
     options.setdefault("no_cpython_wrapper", function.__name__.startswith("_"))
     try:
         compiled = numba.njit(cache=True, **options)(function)
+        lock_cache(compiled)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
         compiled = numba.njit(**options)(function)
     return cast(Function, compiled)

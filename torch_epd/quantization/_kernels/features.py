@@ -10,28 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.compiling import load_block, summing_kernel
+from ..._core.compiling import decay, load_block, summing_kernel
 
 BLOCK = 256
-_TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 
 
 class Form(NamedTuple):
     laplace: bool
     softmin: bool
     diagonal: bool
-
-
-@summing_kernel
-def _exp(x: float) -> float:
-    """exp(x) for x ≤ 0, as 2^n · exp(r) with |r| < 0.35. Unlike libm's, it can be vectorised."""
-    bounded = x if x > -500.0 else -500.0
-    n = np.floor(bounded * math.log2(math.e) + 0.5)
-    r, series = bounded - n * math.log(2.0), 0.0
-    for coefficient in _TAYLOR:
-        series = series * r + coefficient
-    power = np.int64((np.int32(n) + 1023) << 52).view(np.float64)
-    return series * power if x > -500.0 else 0.0
 
 
 @summing_kernel
@@ -64,7 +51,7 @@ def _evaluate(
     for j in range(k + 1 if form.softmin else k):
         row, rate = values[j], rates[min(j, k - 1)]
         for i in range(size):
-            row[i] = _exp(rate * (row[i] - nearest[i]))
+            row[i] = decay(rate * (row[i] - nearest[i]))
             total[i] += row[i]
     if form.softmin:
         for i in range(size):

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._core import checks, define_op, widest_dtype
 from ...batch import DiagramBatch, Support, show_faults, support
+from ...forms import pair_count, result_dtype, two_batches
 from .._metric import Metric, checked_metric
-from .._operands import pair_count, result_dtype, two_batches
 from . import _newton, _sinkhorn
 from ._dual import Response, Side, dual_value
 from ._symmetric import self_potentials

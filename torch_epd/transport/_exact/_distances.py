@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._core import needs_grad, track
-from ...forms import as_batch
+from ...forms import as_batch, broadcast_pairs, result_dtype, two_batches
 from .._metric import checked_metric
-from .._operands import broadcast_pairs, result_dtype, two_batches
 from ._gradients import check_both, distances_of, exact_distance
 
 

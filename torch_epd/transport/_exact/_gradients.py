@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..._core import ground_norm, has_values, height, needs_grad, weighted_norm, widest_dtype
 from ...batch import DiagramBatch, check, faulty_diagrams, show_faults
+from ...forms import broadcast_pairs, pair_count, result_dtype
 from .._metric import Metric
-from .._operands import broadcast_pairs, pair_count, result_dtype
 from ._padded_plans import padded_plans
 
 

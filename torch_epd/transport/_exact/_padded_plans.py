@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._core import define_op, widest_dtype
 from ...batch import DiagramBatch, assemble, without_faults
+from ...forms import broadcast_pairs, pair_count
 from .._metric import MOST_ROUNDS, Metric
-from .._operands import broadcast_pairs, pair_count
 
 
 def padded_plans(

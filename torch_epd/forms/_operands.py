@@ -3,10 +3,11 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._core import working_dtype
 from ..batch import DiagramBatch
-from ..forms import as_batch
+from ._convert import as_batch
 
 
 def two_batches(a: Any, b: Any) -> tuple[DiagramBatch, DiagramBatch]:
@@ -26,7 +27,7 @@ def pair_count(a_count: int, b_count: int) -> int:
         return a_count
     raise ValueError(
         f"a has {a_count} diagrams and b has {b_count}; they must be equally many, or one must be "
-        "a single diagram. For all pairs, use pairwise_ot"
+        "a single diagram. For OT_p between all pairs, use pairwise_ot"
     )
 
 
@@ -36,3 +37,7 @@ def broadcast_pairs(a: DiagramBatch, b: DiagramBatch) -> list[tuple[int, int]]:
 
 def result_dtype(a: DiagramBatch, b: DiagramBatch) -> torch.dtype:
     return working_dtype(a.points, a.weights, b.points, b.weights)
+
+
+def reduced(losses: Tensor, reduction: str) -> Tensor:
+    return losses if reduction == "none" else losses.mean() if reduction == "mean" else losses.sum()

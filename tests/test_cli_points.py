@@ -1,0 +1,98 @@
+"""From files of points to diagrams, a codebook and a comparison."""
+
+import io
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+
+import torch_epd as epd
+from torch_epd.cli import main
+
+ROWS = [("0.5", "0"), ("2.5", "0"), ("2.5", "1.5"), ("0.5", "1.5")]  # Its loop is (2, 2.5).
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(command, status=0):
+        assert main(shlex.split(command)) == status
+        return capsys.readouterr()[status != 0]
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def table(template, head=""):
+    return head + "".join(template.format(*row, i=i) + "\n" for i, row in enumerate(ROWS))
+
+
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        (table("{} {}").encode(), ""),
+        (table("{},{}", "x,y\n").encode("utf-8-sig"), ""),
+        (table("{}\t{}", "Export 2024\n\nX [µm]\tY [µm]\n").encode("utf-16"), ""),
+        (table("{};{}\r", "sep=;\nLänge;Höhe\n").replace(".", ",").encode("cp1252"), ""),
+        (table("{i},{},{}", ",0,1\n").encode(), ""),
+        (table('"{i}",{},{}', '"","V1","V2"\n').encode(), ""),
+        (table('"{i}" {} {}', '"V1" "V2"\n').encode(), ""),
+        (table("{} {}  # a corner", "# x y\n").encode(), ""),
+        (table("{},{},cat", "x,y,label\n").encode(), "--columns x,y,_"),
+        (table("{i} {} {}").encode(), "--columns _,x,y"),
+    ],
+)
+def test_points_as_people_save_them(content, flags, run):
+    Path("cloud.txt").write_bytes(content)
+    assert np.loadtxt(io.StringIO(run(f"diagrams cloud.txt {flags}"))).tolist() == [2, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "message"),
+    [
+        (table("{},{}", "1,x\n"), "", "line 1: 'x' is not a number"),
+        (table("{},{}", "x,y\n1,oops\n"), "", "line 2: 'oops' is not a number"),
+        (table("{},{}", "NA,NA\n"), "", "line 1"),
+        (table("{},{}") + "1,2,3\n", "", "line 5: expected 2 columns"),
+        (table("{},{}") + "1,inf\n", "", "line 5: a coordinate is infinite"),
+        (table("{},{},1", "x,y,label\n"), "", "--columns x,x,_"),
+        (table("{i} {} {}"), "", "--columns _,x,x"),
+        (table("{},{}", "birth,death\n"), "", "columns of a diagram"),
+        (table("{},{}"), "--size 4", "go together"),
+        (table("{},{}"), "-o cloud.csv", "would be overwritten"),
+        (table("{},{}"), "-o .", "would be overwritten"),
+        (table("{},{}"), "cloud.csv", "name a folder"),
+    ],
+)
+def test_mistakes_are_named(text, flags, message, run):
+    Path("cloud.csv").write_text(text)
+    assert message in run(f"diagrams cloud.csv {flags}", status=2)
+    assert Path("cloud.csv").read_text() == text
+
+
+def test_from_points_to_a_codebook_and_a_comparison(run):
+    rng = np.random.default_rng(0)
+    for name, radius in (("small", 1), ("large", 2)):
+        angles = rng.random((6, 400)) * 2 * np.pi
+        np.save(f"{name}.npy", radius * np.stack([np.cos(angles), np.sin(angles)], -1))
+        assert "6 diagrams" in run(
+            f"diagrams {name}.npy --filtration cech --size 60 --draws 5 -o {name}"
+        )
+    run("quantize large -k 1 -o codebook.csv")
+    codebook = epd.read_diagrams("codebook.csv")
+    assert_allclose([codebook.points[0, 0, 1], codebook.weights[0, 0]], [2, 1], rtol=1e-3)
+    assert f"pvalue {2 / 924:.6g}" in run("compare small large --plot difference.png")
+    assert imread("difference.png").std() > 0
+
+
+def test_an_automatic_bandwidth(run):
+    diagrams = epd.datasets.triangle_diagrams(40, seed=0)
+    np.savez("all.npz", points=diagrams.points, mask=diagrams.mask)
+    bandwidth = epd.stats.select_bandwidth(diagrams)
+    assert f"# bandwidth {bandwidth:.6g}" in run(
+        "histogram all.npz --bandwidth auto --bins 9 -o grid.npy"
+    )
+    layer = epd.EPDHistogram(9, kernel="gaussian", bandwidth=bandwidth).fit(diagrams)
+    assert_allclose(np.load("grid.npy"), layer(diagrams), atol=1e-5)

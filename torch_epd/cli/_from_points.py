@@ -1,0 +1,62 @@
+"""The command that makes diagrams from files of points."""
+
+import math
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from torch import Tensor
+
+from ..batch import DiagramBatch
+from ..io import files_in, read_clouds, write_diagram, write_text
+from ..persistence import cech_diagrams, rips_diagrams, subsampled_epd
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".pers", ".npy", ".npz")
+
+
+def diagrams(options: Namespace) -> None:
+    if (options.size is None) != (options.draws is None):
+        raise ValueError("--size and --draws go together")
+    if options.max_edge_length != math.inf and (options.size or options.filtration != "rips"):
+        raise ValueError("--max-edge-length is for the Rips diagram of a whole cloud")
+    inputs, output = (
+        list(files_in(options.files)),
+        options.output and Path(options.output).expanduser(),
+    )
+    is_folder = output is not None and (output.is_dir() or output.suffix.lower() not in SUFFIXES)
+    taken, done = {os.path.realpath(path) for path in inputs}, 0
+    for path, clouds in read_clouds(inputs or options.files, options.columns):
+        if not is_folder and (len(inputs) > 1 or len(clouds) > 1):
+            raise ValueError("there are several clouds; name a folder for their diagrams with -o")
+        for index, cloud in enumerate(clouds):
+            name = Path(path).stem + (f"-{index}" if len(clouds) > 1 else "")
+            target = output / f"{name}.csv" if is_folder else output
+            if target and os.path.realpath(target) in taken:
+                raise ValueError(
+                    f"{target} is an input, or the diagram of another, and would be overwritten"
+                )
+            try:
+                diagram = _diagram_of(cloud, options, options.seed + done)
+            except ValueError as error:
+                raise ValueError(f"{path}: {error}") from None
+            if target is None:
+                sys.stdout.flush()
+                write_text(sys.stdout.buffer, diagram, " ")
+            else:
+                if is_folder:
+                    output.mkdir(parents=True, exist_ok=True)
+                write_diagram(target, diagram)
+                taken.add(os.path.realpath(target))
+            done += 1
+    if is_folder:
+        print(f"# {done} diagrams in {output}")
+
+
+def _diagram_of(cloud: Tensor, options: Namespace, seed: int) -> DiagramBatch:
+    if options.size is not None:
+        sampling = {"size": options.size, "draws": options.draws, "filtration": options.filtration}
+        return subsampled_epd(cloud, options.dim, seed=seed, **sampling)
+    if options.filtration == "cech":
+        return cech_diagrams(cloud, options.dim)
+    return rips_diagrams(cloud, options.dim, max_edge_length=options.max_edge_length)

@@ -1,0 +1,53 @@
+"""The files that a command writes, and the device that it runs on."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ..io import replacing
+
+
+def outputs_of(options: Namespace) -> list[str]:
+    return [path for path in (getattr(options, "output", None), options.plot) if path]
+
+
+def prepare(options: Namespace) -> torch.device:
+    """Find out now, not after the work, that an output or the device will not do."""
+    for path in outputs_of(options):
+        if os.path.isdir(path) or not os.path.isdir(
+            os.path.dirname(os.path.expanduser(path)) or "."
+        ):
+            raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
+    if len(set(map(os.path.abspath, outputs_of(options)))) < len(outputs_of(options)):
+        raise ValueError(f"--output and --plot both name {options.plot}")
+    if options.plot:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if _picture_format(options) not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(
+                f"cannot write {options.plot}: use a suffix such as .png, .svg or .pdf"
+            )
+    try:
+        torch.ones(1, device=options.device).item()
+    except Exception as error:  # Each backend that is missing has its own kind.
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"the device {options.device!r} is not available: {cause:.100}") from None
+    return torch.device(options.device)
+
+
+def _picture_format(options: Namespace) -> str:
+    return os.path.splitext(options.plot)[1][1:].lower() or "png"
+
+
+def save_plot(options: Namespace, draw: Callable[..., Any]) -> None:
+    if not options.plot:
+        return
+    from matplotlib.figure import Figure
+
+    figure = Figure((6, 6), layout="constrained")
+    draw(figure.subplots())
+    with replacing(options.plot) as file:
+        figure.savefig(file, format=_picture_format(options), dpi=130)

@@ -1,0 +1,62 @@
+"""The command that fills the cache of compiled kernels, by using each of them once."""
+
+import math
+import time
+from argparse import Namespace
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import stats
+from ..batch import DiagramBatch
+from ..estimation import EPDHistogram, mmd_distance
+from ..persistence import cech_diagrams, cubical_diagrams, graph_diagrams, rips_diagrams
+from ..quantization import EPDQuantizer
+from ..transport import ot_distance
+
+
+def compile_kernels(options: Namespace) -> None:
+    for name, use in USES.items():
+        start = time.monotonic()
+        for dtype in (torch.float32, torch.float64):
+            points = torch.rand(6, 120, 2, generator=torch.Generator().manual_seed(0), dtype=dtype)
+            use(points.cumsum(-1).requires_grad_())
+        print(f"{name}: {time.monotonic() - start:.1f} s", flush=True)
+
+
+def _persistence(points: Tensor) -> None:
+    rips_diagrams(points, 0)
+    rips_diagrams(points, 1)
+    rips_diagrams(points[:, :9], 2)
+    cech_diagrams(points)
+    cubical_diagrams(points, (0, 1))
+    graph_diagrams(points[0, :, 0], [[0], [1]])
+
+
+def _quantization(points: Tensor) -> None:
+    for p in (2, 3):
+        quantizer = EPDQuantizer(2, p, kernel="gaussian", seed=0).fit(points, batch_size=2)
+    quantizer(points).sum().backward()
+
+
+def _transport(points: Tensor) -> None:
+    weighted = DiagramBatch(points, weights=points[..., 0])
+    for p in (2, math.inf):
+        for diagrams in (points, points[:2], points[:2] * torch.tensor([0, 1]), weighted[:2]):
+            ot_distance(diagrams[1:], diagrams[:1], p)
+
+
+def _estimation(points: Tensor) -> None:
+    EPDHistogram().fit(points)(points.detach())
+    EPDHistogram(kernel="gaussian").fit(points)(points).sum().backward()
+    mmd_distance(points, points[0], bandwidth=1)
+    stats.select_bandwidth(points, candidates=[1])
+
+
+USES: dict[str, Callable[[Tensor], None]] = {
+    "persistence": _persistence,
+    "quantization": _quantization,
+    "transport": _transport,
+    "estimation": _estimation,
+}

@@ -1,0 +1,97 @@
+"""The maximum mean discrepancy between diagrams: a smooth distance that needs no solver."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core import checks, evaluate_fused, power, use_kernels
+from ..batch import DiagramBatch, refuse_unsplit, show_faults, support, weighed_by_length
+from ..forms import pair_count, reduced, result_dtype, two_batches
+from ._inner_product import InnerProduct
+
+
+def mmd_distance(a: Any, b: Any, *, bandwidth: float, persistence_power: float = 1.0) -> Tensor:
+    """The (B,) norms of a − b under the kernel w(x) w(y) exp(−‖x − y‖² / 2·bandwidth²).
+
+    It runs on the input's device in bounded memory, and costs N × M for a pair. Gradients reach
+    points and weights, and are zero at equal inputs. Infinite bars are skipped.
+
+    Args:
+        a: Diagrams or weighted measures. A batch of one broadcasts.
+        b: Likewise.
+        bandwidth: The length, in the diagrams' units, below which detail is smoothed away.
+        persistence_power: w is |death − birth| to this power, so that short bars count little.
+
+    >>> import torch_epd as epd
+    >>> epd.mmd_distance([[(0, 3)], [(0, 3), (50, 54)]], [(0, 3)], bandwidth=1.0)
+    tensor([0., 4.])
+    """
+    options = (
+        checks.positive("bandwidth", bandwidth),
+        checks.non_negative("persistence_power", persistence_power),
+    )
+    return _discrepancy(*two_batches(a, b), *options, root=True)
+
+
+class MMDLoss(nn.Module):
+    """`mmd_distance` as a loss. With `subsampled_epd`, it need never leave the device.
+
+    Args:
+        bandwidth: As in `mmd_distance`.
+        persistence_power: As in `mmd_distance`.
+        root: Give the distance. `False` gives its square, which is smooth at zero.
+        reduction: `"mean"`, `"sum"` or `"none"`, over the batch.
+
+    >>> import torch
+    >>> import torch_epd as epd
+    >>> points = torch.tensor([[0.0, 3.0]], requires_grad=True)
+    >>> epd.MMDLoss(1.0, root=False)(points, []).backward()
+    >>> points.grad
+    tensor([[-6.,  6.]])
+    """
+
+    def __init__(
+        self,
+        bandwidth: float,
+        *,
+        persistence_power: float = 1.0,
+        root: bool = True,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__()
+        self.bandwidth, self.root = checks.positive("bandwidth", bandwidth), bool(root)
+        self.persistence_power = checks.non_negative("persistence_power", persistence_power)
+        self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
+
+    def forward(self, a: Any, b: Any) -> Tensor:
+        """The loss between `a` and `b`, either of which may be a batch of one.
+
+        >>> import torch_epd as epd
+        >>> epd.MMDLoss(1.0, reduction="none")([[(0, 3)], []], [(0, 3)])
+        tensor([0., 3.])
+        """
+        refuse_unsplit(self, a)
+        losses = _discrepancy(*two_batches(a, b), self.bandwidth, self.persistence_power, self.root)
+        return reduced(losses, self.reduction)
+
+    def extra_repr(self) -> str:
+        names = "bandwidth", "persistence_power", "root"
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
+
+
+def _discrepancy(
+    a: DiagramBatch, b: DiagramBatch, bandwidth: float, exponent: float, root: bool
+) -> Tensor:
+    count, inner = pair_count(len(a), len(b)), InnerProduct(bandwidth)
+    dtype = torch.float64 if use_kernels(a.points, b.points) else result_dtype(a, b)
+    first, second = (weighed_by_length(support(batch, dtype), exponent) for batch in (a, b))
+    selves = evaluate_fused(inner, *first[:2]) + evaluate_fused(inner, *second[:2])
+    cross = evaluate_fused(
+        inner, *(x.expand(count, *x.shape[1:]) for x in (*first[:2], *second[:2]))
+    )
+    squares = selves - 2 * cross
+    # What rounding can make of equal inputs is zero, and has no gradient.
+    squares = torch.where(squares <= 4 * torch.finfo(dtype).eps * selves, 0, squares)
+    values = power(squares, 0.5) if root else squares
+    return show_faults(values, first.faulty | second.faulty).to(result_dtype(a, b))

@@ -1,0 +1,90 @@
+"""A confidence band for a histogram, by the bootstrap."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import checks, generator, to_numpy, track
+from ..batch import check
+from ..estimation import EPDHistogram
+from ..forms import as_batch
+from ._pool import require_diagrams
+
+FEWEST_FOR_A_BAND = 5
+# Of the largest variance. A bin that few diagrams reach shows little of its own.
+BORROWED_VARIANCE = 0.2
+BLOCK = 1 << 22  # Numbers in the resamples that are scored at once.
+
+
+@torch.no_grad()
+def confidence_band(
+    layer: EPDHistogram,
+    diagrams: Any,
+    *,
+    level: float = 0.95,
+    resamples: int = 1000,
+    seed: int | None = None,
+    progress: bool = True,
+) -> tuple[Tensor, Tensor]:
+    """(H, W) lower and upper bounds on the layer's histogram of the true EPD, for all bins at once.
+
+    The band is the mean histogram, give or take a multiple of each bin's error. Resampling whole
+    diagrams finds the multiple, which is right only as they grow many.
+
+    Args:
+        layer: It gives the grid and the kernel. Its `reduction` and its running EPD play no part.
+        diagrams: Five or more, independent of one another. They may be weighted.
+        level: The chance that the band holds the truth in every bin.
+        resamples: How many times to resample.
+        seed: By default, one is drawn from torch's generator.
+        progress: Show a bar if the work is long.
+
+    >>> import torch_epd as epd
+    >>> layer = epd.EPDHistogram(10, ((0, 1), (0, 2)))
+    >>> diagrams = epd.datasets.triangle_diagrams(200, seed=0)
+    >>> lower, upper = epd.stats.confidence_band(layer, diagrams, seed=0)
+    >>> truth = epd.datasets.triangle_epd(layer.birth_edges, layer.death_edges)
+    >>> bool(((lower <= truth) & (truth <= upper)).all())
+    True
+    """
+    if not isinstance(layer, EPDHistogram):
+        raise TypeError(f"expected an EPDHistogram, got {type(layer).__name__}")
+    if not 0 < checks.number("level", level) < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level!r}")
+    resamples = checks.integer("resamples", resamples, minimum=round(1 / (1 - level)))
+    batch, each, random = as_batch(diagrams), copy.copy(layer), generator(seed)
+    check(batch)
+    require_diagrams(n := len(batch), FEWEST_FOR_A_BAND, "diagrams")
+    each.reduction = "none"
+    histograms = each.forward(batch)
+    table = to_numpy(histograms).reshape(n, -1).astype(float)
+    mean, variances = table.mean(0), table.var(0)
+    # A bin with next to no variance is never the worst.
+    centred = (table - mean).compress(variances > 1e-6 * variances.max(), 1)
+    multiple = 0.0
+    if centred.size:
+        step = max(1, BLOCK // max(centred.shape))
+        blocks = track(range(0, resamples, step), "resampling" if progress else None)
+        worst = [_worst_errors(centred, min(step, resamples - done), random) for done in blocks]
+        multiple = np.quantile(np.concatenate(worst), level, method="higher")
+    reach = multiple * _scales(variances)
+    bounds = np.stack([np.maximum(mean - reach, 0), mean + reach]).reshape(2, *layer.bins)
+    lower, upper = torch.from_numpy(bounds).to(histograms)
+    return lower, upper
+
+
+def _scales(variances: np.ndarray) -> np.ndarray:
+    return np.sqrt(variances + BORROWED_VARIANCE * variances.max(-1, keepdims=True))
+
+
+def _worst_errors(centred: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """For each of `count` resamples, the largest error of a bin's mean, in its own scales."""
+    shares = random.multinomial(len(centred), np.full(len(centred), 1 / len(centred)), count) / len(
+        centred
+    )
+    errors = shares @ centred
+    variances = np.maximum(shares @ centred**2 - errors**2, 1e-12 * (centred**2).max())
+    return (np.abs(errors) / _scales(variances)).max(1)

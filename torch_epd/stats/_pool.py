@@ -1,0 +1,123 @@
+"""Inner products between many diagrams under a Gaussian kernel, in time linear in their points.
+
+The kernel is the inner product of two Gaussians that are √2 narrower. So each diagram is smoothed
+by that onto a grid, of which only the tiles that hold points are ever made.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from .._core import run_slices, to_numpy
+from ..batch import support, weighed_by_length
+from ..estimation import coordinates
+from ..forms import Source
+
+ROWS_AT_ONCE = 2048
+
+
+class Pool(NamedTuple):
+    """The points with mass of a group of diagrams, on the host."""
+
+    points: np.ndarray  # (M, 2)
+    masses: np.ndarray
+    owners: np.ndarray  # Rising.
+    diagrams: int
+
+    @staticmethod
+    def of(data: Any, persistence_power: float, by_persistence: bool = False) -> "Pool":
+        pool = [Pool(np.empty((0, 2)), np.empty(0), np.empty(0, np.int64), 0)]
+        for chunk in Source(data, torch.device("cpu")).chunks():
+            measure = weighed_by_length(support(chunk.pooled(), torch.float64), persistence_power)
+            points, masses = (
+                to_numpy(coordinates(measure.points, by_persistence)[0]),
+                to_numpy(measure.masses[0]),
+            )
+            owners = np.repeat(np.arange(len(chunk)), np.diff(chunk.offsets))
+            points, masses, owners = (x.compress(masses > 0, 0) for x in (points, masses, owners))
+            pool.append(Pool(points, masses, owners, len(chunk)))
+        return Pool.join(pool)
+
+    @staticmethod
+    def join(pools: list["Pool"]) -> "Pool":
+        firsts = np.cumsum([0, *(pool.diagrams for pool in pools)])
+        owners = [pool.owners + first for pool, first in zip(pools, firsts, strict=False)]
+        points, masses = (np.concatenate([pool[field] for pool in pools]) for field in (0, 1))
+        return Pool(points, masses, np.concatenate(owners), int(firsts[-1]))
+
+    def spread(self) -> float:
+        """The root mean square distance of the mass from its centre."""
+        if len(self.masses) == 0:
+            return 0.0
+        shares, offsets = self.masses / self.masses.sum(), self.points - self.points[0]
+        offsets -= np.einsum("i,ij->j", shares, offsets)
+        return math.sqrt(np.einsum("i,ij,ij->", shares, offsets, offsets))
+
+    def gram(self, bandwidth: float) -> np.ndarray:
+        gram = np.zeros((self.diagrams, self.diagrams))
+        for owners, rows, tiles in self._smoothed(bandwidth):
+            for start, stop in pairwise(tiles.tolist()):
+                present, block = owners[start:stop], rows[start:stop]
+                gram[np.ix_(present, present) if len(present) < len(gram) else ...] += (
+                    block @ block.T
+                )
+        return gram
+
+    def gram_sums(self, bandwidth: float) -> tuple[float, float]:
+        """The sum and the trace of `gram`, which is not made."""
+        total = trace = 0.0
+        for _, rows, tiles in self._smoothed(bandwidth):
+            sums = (
+                np.add.reduceat(rows, tiles[:-1])
+                if len(tiles) > 64
+                else [rows[a:b].sum(0) for a, b in pairwise(tiles)]
+            )
+            total, trace = (
+                total + np.einsum("ij,ij->", sums, sums),
+                trace + np.einsum("ij,ij->", rows, rows),
+            )
+        return total, trace
+
+    def _smoothed(self, bandwidth: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some tiles at a time: each row's diagram, the rows, and where each tile's rows start."""
+        from ._kernels.tiles import DEVIATION, TILE, smooth_rows, sort_into_tiles
+
+        if len(self.masses) == 0:
+            return
+        middle = np.median(self.points[:: 1 + len(self.points) // 1000], 0)
+        points = (self.points - middle) * (math.sqrt(2) * DEVIATION / bandwidth)
+        if not np.abs(points).max() < 1e13:
+            raise ValueError(
+                f"a bandwidth of {bandwidth:g} is too small for points so far apart; cap or drop "
+                "huge bars"
+            )
+        entries, starts, tiles = sort_into_tiles(points, self.owners)
+        cuts = np.unique([*tiles.searchsorted(range(0, tiles[-1], ROWS_AT_ONCE)), len(tiles) - 1])
+        for first, last in pairwise(cuts):
+            own = starts[tiles[first] : tiles[last] + 1]
+            rows = np.empty((len(own) - 1, TILE, TILE))
+
+            def smooth(part: slice, own: np.ndarray = own, rows: np.ndarray = rows) -> None:
+                smooth_rows(
+                    points, self.masses, entries, own[part.start : part.stop + 1], rows[part]
+                )
+
+            run_slices(smooth, len(rows), 100 * int(own[-1] - own[0]) + 3 * rows.size)
+            yield (
+                self.owners[entries[own[:-1]] >> 2],
+                rows.reshape(len(rows), -1),
+                tiles[first : last + 1] - tiles[first],
+            )
+
+
+def require_diagrams(count: int, fewest: int, name: str) -> None:
+    if count < fewest:
+        raise ValueError(
+            f"{name} must hold at least {fewest} diagrams, as whole diagrams are resampled; got "
+            f"{count}. "
+            "An EPD counts as one: pass the diagrams that it is the mean of"
+        )

@@ -1,0 +1,108 @@
+"""A permutation test between two groups of diagrams."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core import checks, generator, track
+from ._pool import Pool, require_diagrams
+
+MOST_DIAGRAMS = 10_000  # Each bandwidth has a matrix with a number for every two.
+SPREADS = (
+    1.5,
+    0.5,
+    1 / 6,
+    1 / 18,
+    1 / 54,
+)  # The default bandwidths, in spreads of the pooled points.
+BLOCK = 1 << 21  # Numbers in the splits that are scored at once.
+
+
+class TwoSampleResult(NamedTuple):
+    statistic: float
+    """The MMD between the groups' EPDs; of several bandwidths, at the most telling one."""
+    pvalue: float
+    """The share of all splits of the diagrams that tell the groups apart at least as well."""
+
+
+def two_sample_test(
+    a: Any,
+    b: Any,
+    *,
+    bandwidth: float | None = None,
+    persistence_power: float = 1.0,
+    permutations: int = 9999,
+    seed: int | None = None,
+    progress: bool = True,
+) -> TwoSampleResult:
+    """Do two groups of diagrams have the same EPD? Gives `statistic` and `pvalue`, as SciPy does.
+
+    It deals the diagrams out to the groups anew, and compares the `mmd_distance` between their
+    EPDs. The level is exact if all the diagrams are independent and have one distribution.
+
+    Args:
+        a: Two or more diagrams. They may be weighted, or a stream.
+        b: Likewise.
+        bandwidth: As in `mmd_distance`. By default several are combined, and the level holds.
+        persistence_power: As in `mmd_distance`.
+        permutations: How many random splits to try. If there are no more in all, it tries each.
+        seed: By default, one is drawn from torch's generator.
+        progress: Show a bar if the work is long.
+
+    >>> import torch_epd as epd
+    >>> low, high = ([[(0, death + step)] for step in (0, 0.1, 0.2)] for death in (1, 3))
+    >>> epd.stats.two_sample_test(low, high).pvalue  # The least that 20 splits allow.
+    0.1
+    """
+    exponent, random = checks.non_negative("persistence_power", persistence_power), generator(seed)
+    permutations, groups = (
+        checks.integer("permutations", permutations),
+        [Pool.of(x, exponent) for x in (a, b)],
+    )
+    for name, group in zip("ab", groups, strict=True):
+        require_diagrams(group.diagrams, 2, name)
+    pool, first = Pool.join(groups), groups[0].diagrams
+    if pool.diagrams > MOST_DIAGRAMS:
+        raise ValueError(
+            f"the test takes {MOST_DIAGRAMS:,} diagrams in all, got {pool.diagrams:,}; take a "
+            "sample"
+        )
+    if bandwidth is None:
+        bandwidths = [share * (pool.spread() or 1.0) for share in SPREADS]
+    else:
+        bandwidths = [checks.positive("bandwidth", bandwidth)]
+
+    label = "permuting" if progress else None
+    grams = [pool.gram(width) for width in track(bandwidths, label)]
+    splits = track(_splits(pool.diagrams, first, permutations, random), label)
+    signs = (np.where(block, 1 / first, -1 / (pool.diagrams - first)) for block in splits)
+    squares = np.concatenate(
+        [[np.einsum("ij,ij->i", x @ gram, x) for gram in grams] for x in signs], 1
+    )
+    # Every split is standardised alike, so its best score over the bandwidths is a fair statistic.
+    rounding = 1e-12 * np.array([[gram.max()] for gram in grams]) + np.finfo(float).tiny
+    scales = np.maximum(squares.std(1, keepdims=True), 1e4 * rounding)
+    scores = (squares - squares.mean(1, keepdims=True)) / scales
+    best = scores[:, 0].argmax()
+    pvalue = ((scores + rounding / scales).max(0) >= scores[best, 0]).mean()
+    return TwoSampleResult(math.sqrt(max(squares[best, 0], 0)), float(pvalue))
+
+
+def _splits(
+    count: int, first: int, permutations: int, random: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Blocks of masks of the first group. The first mask is the split that was given."""
+    step, given = max(1, BLOCK // count), np.arange(count) < first
+    if math.comb(count, first) <= permutations:
+        members = combinations(range(count), first)
+        while block := list(islice(members, step)):
+            masks = np.zeros((len(block), count), bool)
+            np.put_along_axis(masks, np.array(block), True, 1)
+            yield masks
+    else:
+        yield given[None]
+        for done in range(0, permutations, step):
+            yield random.permuted(np.tile(given, (min(step, permutations - done), 1)), axis=1)
