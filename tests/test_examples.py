@@ -56,13 +56,52 @@ def test_activities(run, out):
     assert text.startswith("walking: 5 windows")
 
 
-@pytest.mark.parametrize(
-    ("script", "arguments", "share"),
-    [("fit_diagram", [], 1e-3), ("shape_clouds", ["--steps", 60, "--points", 45], 0.5)],
-)
-def test_training_nears_the_target(script, arguments, share, run, out):
-    text = run(f"examples/{script}.py", *arguments, "--out", out)
-    assert numbers_after("after", text)[0] < share * numbers_after("before", text)[0]
+def test_descent_nears_the_target(run, out):
+    text = run("examples/fit_diagram.py", "--out", out)
+    assert numbers_after("after", text)[0] < 1e-3 * numbers_after("before", text)[0]
+
+
+def test_subsampled_torus(run):
+    text = run("examples/subsampled_torus.py", "--points", 3000, "--sizes", 200, 900, "--draws", 3)
+    assert numbers_after("of 900", text)[0] < 0.9 * numbers_after("of 200", text)[0]
+    assert_allclose(sorted(map(float, re.findall(r", (.*)\) of mass", text))), [2, 3], atol=0.2)
+
+
+def test_the_autoencoders_term_brings_the_shapes_closer(run):
+    text = run("examples/autoencoder.py", "--epochs", 8, "--seeds", 1, "--validate")
+    without, with_it = (
+        [float(cell.split()[0]) for cell in line.split("|")[2:-1]]
+        for line in text.splitlines()[-2:]
+    )
+    assert with_it[2] < without[2]
+    assert "drifted" in text
+
+
+def test_graph_network_tells_rings_from_paths(run, tmp_path):
+    sizes, labels, raw = np.arange(40) // 2 + 5, np.arange(40) % 2, tmp_path / "RINGS" / "raw"
+    graphs = zip(sizes.cumsum() - sizes + 1, sizes, labels, strict=True)
+    edges = np.array(
+        [(first + i, first + (i + 1) % n) for first, n, ring in graphs for i in range(n - 1 + ring)]
+    )
+    tables = {
+        "A": np.r_[edges, edges[:, ::-1]],
+        "graph_indicator": np.arange(1, 41).repeat(sizes),
+        "graph_labels": labels,
+    }
+    raw.mkdir(parents=True)
+    for name, table in tables.items():
+        np.savetxt(raw / f"RINGS_{name}.txt", table, "%d", ", ")
+    text = run(
+        "examples/graph_network.py",
+        ROOT / "configs/graph_network.toml",
+        "RINGS",
+        "--root",
+        tmp_path,
+        "--quick",
+    )
+    assert [
+        numbers_after(f"| {name} |", text)[0] > 80 for name in ("fixed", "learnt", "no-topology")
+    ] == [True] * 3
 
 
 def test_lightning(run, out):
@@ -147,6 +186,9 @@ def test_a_wrong_key_is_named(old, new, message, run, tmp_path, capsys):
         ("layers", 12),
         ("footprint", 2),
         ("persistence", 13),
+        ("training_step", 3),
+        ("subsampling", 5),
+        ("calibration", 16),
         ("large_transport", 13),
     ],
 )
