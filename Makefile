@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Two workers share the cores, so their idle threads must sleep rather than spin.
 PYTEST = OMP_WAIT_POLICY=PASSIVE $(1)/pytest -q -n 2
 
-.PHONY: demo lint test quick test-oldest test-newest benchmarks
+.PHONY: demo lint test quick test-oldest test-newest benchmarks pictures
 
 demo: .venv/base
 	$(BIN)/python examples/demo.py
@@ -38,6 +38,9 @@ benchmarks: .venv/dev
 	for name in training_step persistence quantization transport large_transport histogram subsampling calibration device_counts footprint layers; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
+
+pictures: .venv/base
+	cd docs/images && sed -n '/^```python/,/^```$$/{/^```/!p;}' ../tutorial.md | ../../$(BIN)/python -
 
 .venv/base: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'

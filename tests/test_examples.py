@@ -62,8 +62,8 @@ def test_descent_nears_the_target(run, out):
 
 
 def test_subsampled_torus(run):
-    text = run("examples/subsampled_torus.py", "--points", 3000, "--sizes", 200, 900, "--draws", 3)
-    assert numbers_after("of 900", text)[0] < 0.9 * numbers_after("of 200", text)[0]
+    text = run("examples/subsampled_torus.py", "--points", 5000, "--sizes", 200, 2000, "--draws", 3)
+    assert numbers_after("of 2,000", text)[0] < 0.8 * numbers_after("of 200", text)[0]
     assert_allclose(sorted(map(float, re.findall(r", (.*)\) of mass", text))), [2, 3], atol=0.2)
 
 

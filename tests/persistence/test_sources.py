@@ -35,7 +35,9 @@ def of_distances(points, dim):
 
 def of_a_graph(values, kind):
     ring = np.arange(len(values))
-    return epd.graph_diagrams(values, np.c_[[ring, np.roll(ring, 1)], [[0, 2], [5, 9]]])[kind]
+    return tuple(epd.graph_diagrams(values, np.c_[[ring, np.roll(ring, 1)], [[0, 2], [5, 9]]]))[
+        kind
+    ]
 
 
 SOURCES = {

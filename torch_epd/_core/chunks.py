@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .paths import has_values, needs_grad
+from .paths import has_tangent, has_values, needs_grad
 
 CPU_CHUNK = 1 << 18  # Elements in a temporary: small enough to stay in cache.
 ACCELERATOR_CHUNK = 1 << 25  # Large enough to hide kernel launches.
@@ -43,7 +43,9 @@ def sum_over_points(
     rows, columns = spans(count, length * width, device), spans(length, width, device)
     if len(rows) == len(columns) == 1:
         return term(points, masses, *others)
-    if needs_grad(points, masses, *others) and has_values(points):
+    inputs = points, masses, *others
+    # In torch 2.8, a checkpoint has no forward mode.
+    if needs_grad(*inputs) and has_values(points) and not has_tangent(*inputs):
         term = partial(checkpoint, term, use_reentrant=False, preserve_rng_state=False)
 
     def total(block: Tensor, block_masses: Tensor, *rest: Tensor) -> Tensor:
@@ -52,6 +54,6 @@ def sum_over_points(
         return reduce(torch.add, (term(*piece, *rest) for piece in pieces))
 
     # One split has one backward; slicing would fill a full-size gradient for every chunk.
-    batched, shared = ((points, masses, *others), ()) if per_diagram else ((points, masses), others)
+    batched, shared = (inputs, ()) if per_diagram else ((points, masses), others)
     blocks = zip(*(tensor.split(rows[0].stop) for tensor in batched), strict=True)
     return torch.cat([total(*block, *shared) for block in blocks])

@@ -14,10 +14,11 @@ from .._core import checks, common_device, to_host
 from ..batch import as_floats, as_tensor
 
 Degrees = int | tuple[int, ...]
+SEVERAL = tuple, list, range  # torch 2.8 cannot compile a union of types.
 
 
 def checked_degrees(dim: Any) -> list[int]:
-    if isinstance(dim, tuple | list | range) and len(dim):
+    if isinstance(dim, SEVERAL) and len(dim):
         return [checks.integer("dim", degree, minimum=0) for degree in dim]
     return [checks.integer("dim", dim, minimum=0)]
 
@@ -25,7 +26,7 @@ def checked_degrees(dim: Any) -> list[int]:
 def as_asked(dim: Any, by_degree: dict[int, Any]) -> Any:
     """One result for an int, and a tuple of them for a tuple."""
     results = tuple(by_degree[degree] for degree in checked_degrees(dim))
-    return results if isinstance(dim, tuple | list | range) else results[0]
+    return results if isinstance(dim, SEVERAL) else results[0]
 
 
 class Part(NamedTuple):

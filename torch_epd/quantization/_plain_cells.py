@@ -92,7 +92,7 @@ def sums(points: Prepared, centroids: Tensor, blocks: Blocks) -> Tensor:
         spare, last = (column[:length][span] for column in blocks)
         columns = torch.where(inside, last - from_last, spare)[:, None].expand(-1, 3, -1)
         own = offsets.gather(2, from_last[:, None, None].expand(-1, 2, -1, -1))[:, :, 0]
-        terms = torch.nn.functional.pad(own, (0, 0, 1, 0), value=1)
+        terms = torch.cat([torch.ones_like(own[:, :1]), own], 1)
         if points.weights is not None:
             terms = terms * points.weights[:, None, span].detach()
         parts.flatten(2).scatter_add_(2, columns, terms)
