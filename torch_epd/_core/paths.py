@@ -37,13 +37,18 @@ def use_kernels(*tensors: Tensor | None) -> bool:
 
 def in_compiled_graph() -> bool:
     """True under `torch.compile`, whose graphs may call our ops. Exported ones are plain torch."""
-    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return torch.compiler.is_compiling() and not is_exporting()
 
 
 def needs_grad(*tensors: Tensor | None) -> bool:
     """Whether autograd follows any of the tensors, backwards or forwards."""
     backwards = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
     return backwards or has_tangent(*tensors)
+
+
+def is_exporting() -> bool:
+    # In torch 2.8 the public function is also true under `torch.compile`.
+    return getattr(torch.compiler, "_is_exporting_flag", True) and torch.compiler.is_exporting()
 
 
 def has_tangent(*tensors: Tensor | None) -> bool:

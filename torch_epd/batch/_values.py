@@ -18,7 +18,7 @@ def as_tensor(data: Any, name: str) -> Tensor:
         if data.is_complex():
             raise ValueError(f"{name} must hold real numbers, got dtype {data.dtype}")
         return data
-    if isinstance(data, list | tuple) and not data:
+    if isinstance(data, (list, tuple)) and not data:
         return torch.empty(0)
     try:
         array = np.asarray(data)

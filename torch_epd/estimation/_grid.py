@@ -18,7 +18,7 @@ MOST_OUTPUT = 1 << 31  # Bins in a whole batch of histograms.
 
 def checked_bins(bins: Any) -> tuple[int, int]:
     pair = (bins, bins) if isinstance(bins, Integral) else bins
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
+    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
         raise ValueError(f"bins must be an integer or a pair of them, got {bins!r}")
     height, width = (checks.integer("bins", count) for count in pair)
     if height * width > MOST_BINS:

@@ -83,7 +83,7 @@ class MMDLoss(nn.Module):
 def _discrepancy(
     a: DiagramBatch, b: DiagramBatch, bandwidth: float, exponent: float, root: bool
 ) -> Tensor:
-    count, inner = pair_count(len(a), len(b)), InnerProduct(bandwidth)
+    count, inner = pair_count(a.mask.shape[0], b.mask.shape[0]), InnerProduct(bandwidth)
     dtype = torch.float64 if use_kernels(a.points, b.points) else result_dtype(a, b)
     first, second = (weighed_by_length(support(batch, dtype), exponent) for batch in (a, b))
     selves = evaluate_fused(inner, *first[:2]) + evaluate_fused(inner, *second[:2])

@@ -35,7 +35,7 @@ def collate(samples: Sequence[Any]) -> Any:
     first = samples[0]
     if isinstance(first, Mapping):
         return {key: collate([sample[key] for sample in samples]) for key in first}
-    if isinstance(first, tuple | list):
+    if isinstance(first, (tuple, list)):
         if any(len(sample) != len(first) for sample in samples):
             raise ValueError("the samples have different lengths, and are not (n, 2) diagrams")
         fields = [collate(field) for field in zip(*samples, strict=True)]
@@ -48,13 +48,13 @@ def _is_diagram(sample: Any) -> bool:
         return True
     if is_masked_pair(sample):
         return is_one_diagram(sample[0]) and sample[1].shape == sample[0].shape[:1]
-    if isinstance(sample, Tensor | np.ndarray):
+    if isinstance(sample, (Tensor, np.ndarray)):
         return tuple(sample.shape) in ((0,), (1, 0))
     return isinstance(sample, list) and all(map(_is_point, sample))
 
 
 def _is_point(row: Any) -> bool:
-    return isinstance(row, tuple | list) and len(row) == 2 and np.isscalar(row[0])
+    return isinstance(row, (tuple, list)) and len(row) == 2 and np.isscalar(row[0])
 
 
 # Torch's documented hook: a `DataLoader` over batches then needs no `collate_fn`.

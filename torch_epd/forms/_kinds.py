@@ -14,11 +14,11 @@ from ..batch import DiagramBatch
 
 def is_stream(data: Any) -> bool:
     """Whether `data` hands out diagrams bit by bit, as a `DataLoader` or a generator does."""
-    if isinstance(data, Tensor | np.ndarray | list | tuple | Mapping | str | bytes | DiagramBatch):
+    if isinstance(data, (Tensor, np.ndarray, list, tuple, Mapping, str, bytes, DiagramBatch)):
         return False
     if is_frame(data) or is_dionysus_diagram(data):
         return False
-    return isinstance(data, Iterable | Dataset)
+    return isinstance(data, (Iterable, Dataset))
 
 
 def holds_only_batches(data: Any) -> bool:
@@ -28,7 +28,7 @@ def holds_only_batches(data: Any) -> bool:
 
 
 def is_masked_pair(data: Any) -> bool:
-    if not isinstance(data, list | tuple) or is_persistence_information(data) or len(data) != 2:
+    if not isinstance(data, (list, tuple)) or is_persistence_information(data) or len(data) != 2:
         return False
     mask = data[1]
     if isinstance(mask, Tensor):
@@ -38,7 +38,7 @@ def is_masked_pair(data: Any) -> bool:
 
 def is_one_diagram(data: Any) -> bool:
     """Whether `data` is in a form that only diagrams have."""
-    if isinstance(data, Tensor | np.ndarray):
+    if isinstance(data, (Tensor, np.ndarray)):
         return data.ndim == 2 and data.shape[1] == 2
     if isinstance(data, DiagramBatch) or is_persistence_information(data):
         return True
@@ -52,9 +52,9 @@ def is_scalar(value: Any) -> bool:
 
 
 def is_row(value: Any) -> bool:
-    if isinstance(value, Tensor | np.ndarray):
+    if isinstance(value, (Tensor, np.ndarray)):
         return value.ndim == 1 and value.shape[0] > 0 and value.dtype != object
-    if not isinstance(value, list | tuple) or is_persistence_information(value):
+    if not isinstance(value, (list, tuple)) or is_persistence_information(value):
         return False
     return len(value) > 0 and is_scalar(value[0])
 
@@ -74,7 +74,7 @@ def is_dionysus_point(item: Any) -> bool:
 def is_dionysus_diagram(item: Any) -> bool:
     if type(item).__module__.startswith("dionysus"):
         return type(item).__name__ == "Diagram"
-    if isinstance(item, Tensor | np.ndarray | Mapping | DiagramBatch | Dataset | str):
+    if isinstance(item, (Tensor, np.ndarray, Mapping, DiagramBatch, Dataset, str)):
         return False
     indexable = all(hasattr(item, name) for name in ("__len__", "__getitem__"))
     if not indexable or is_frame(item) or is_persistence_information(item):

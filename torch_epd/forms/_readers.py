@@ -34,7 +34,7 @@ def tables_in(data: Any, roles: list[str] | None) -> list[Table]:
         return [_from_named({name: data[name] for name in data.dtype.names}, roles)]
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
         return tables_in(list(data), roles)
-    if isinstance(data, Tensor | np.ndarray):
+    if isinstance(data, (Tensor, np.ndarray)):
         return _from_array(data, None, roles)
     if is_masked_pair(data):
         return _from_array(data[0], data[1], roles)
@@ -44,7 +44,7 @@ def tables_in(data: Any, roles: list[str] | None) -> list[Table]:
         return [_from_mapping(data, roles)]
     if is_frame(data):
         return [_from_frame(data, roles)]
-    if isinstance(data, str | bytes | os.PathLike):
+    if isinstance(data, (str, bytes, os.PathLike)):
         raise ValueError(f"expected diagrams, got the text or path {data!r}; see read_diagrams")
     if is_stream(data):
         items = list(items_of(data))

@@ -22,7 +22,7 @@ def without_labels(item: Any) -> Any:
     if isinstance(item, Mapping):
         batches = [value for value in item.values() if isinstance(value, DiagramBatch)]
         return batches[0] if len(batches) == 1 else item
-    if not isinstance(item, list | tuple) or is_persistence_information(item) or len(item) < 2:
+    if not isinstance(item, (list, tuple)) or is_persistence_information(item) or len(item) < 2:
         return item
     if is_masked_pair(item[:2]):
         return item[:2]
@@ -34,6 +34,6 @@ def without_labels(item: Any) -> Any:
 def _is_label(other: Any, diagrams: Any) -> bool:
     if isinstance(diagrams, DiagramBatch):
         return not isinstance(other, DiagramBatch)
-    if isinstance(other, Tensor | np.ndarray):
+    if isinstance(other, (Tensor, np.ndarray)):
         return other.ndim < diagrams.ndim and 0 not in other.shape
-    return isinstance(other, Real | str)
+    return isinstance(other, (Real, str))

@@ -14,7 +14,7 @@ from .._core import checks, common_device, to_host
 from ..batch import as_floats, as_tensor
 
 Degrees = int | tuple[int, ...]
-SEVERAL = tuple, list, range  # torch 2.8 cannot compile a union of types.
+SEVERAL = tuple, list, range
 
 
 def checked_degrees(dim: Any) -> list[int]:

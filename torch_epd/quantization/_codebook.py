@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._core import Ranks, in_backward, moved, needs_grad, widest_dtype
+from .._core import Ranks, in_backward, is_exporting, moved, needs_grad, widest_dtype
 from ..batch import DiagramBatch, Packed
 from ..forms import as_batch
 from . import _bridge, _lloyd
@@ -106,7 +106,7 @@ class Codebook:
         """
         if not torch.compiler.is_compiling():
             centroids = self._see(training_batch)
-        elif torch.compiler.is_exporting():
+        elif is_exporting():
             if not self._usable:
                 raise RuntimeError(NOT_SEEDED)
             centroids = self.read()
