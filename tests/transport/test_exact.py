@@ -131,6 +131,23 @@ def test_gradients_are_zero_at_equal_inputs(p, root):
     assert weights.grad is None or not weights.grad.any()
 
 
+@pytest.mark.parametrize("p", [1, 2, 3])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_shuffled_measure_with_one_point_nudged(p, seed):
+    random = np.random.default_rng(seed)
+    points = torch.from_numpy(random_diagram(random, 50 * (seed + 1)))[None]
+    weights, order = torch.rand(points.shape[:2]).double() ** 4, torch.randperm(points.shape[1])
+    for nudge in (0, 2**-30):
+        moved = points.clone()
+        moved[0, 0, 1] += nudge
+        found = epd.ot_distance(
+            epd.DiagramBatch(points, weights=weights),
+            epd.DiagramBatch(moved[:, order], weights=weights[:, order]),
+            p,
+        )
+        assert_allclose(found, nudge * weights[0, 0] ** (1 / p), rtol=1e-6)
+
+
 @pytest.mark.parametrize("p", [1, 2, 3, 12, INF])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_lemma_2_the_distance_to_the_epd_is_the_distortion(p, dtype):

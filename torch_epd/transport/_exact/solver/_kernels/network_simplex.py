@@ -241,6 +241,9 @@ def optimise(basis: Basis, arcs: Arcs, accuracy: float, block: int, stop: np.nda
     while not settled and not stop[0]:
         _refresh(basis, arcs, work.reduced)
         slack, idle, settled = accuracy * sure_cost(basis), 0, True
+        if slack > 0:  # Where the total is next to nothing, rounding alone would pivot for ever.
+            for fine in basis.fine:
+                slack = max(slack, DRIFT * abs(fine))
         budget = pivots + len(basis.parents)  # The total cost falls, and the slack should with it.
         while idle < count and slack > 0 and pivots < budget and not stop[0]:
             end = min(start + block, count)
