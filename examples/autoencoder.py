@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import torch_epd as epd
 
-LATENT, BATCH, WEIGHT = 8, 128, 0.05
+LATENT, BATCH, WEIGHT = 8, 128, 0.002
 COLUMNS = ["squared error", "ms a step", "OT_2, degree 0", "OT_2, degree 1"]
 
 

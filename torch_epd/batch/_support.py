@@ -39,7 +39,7 @@ def weighed_by_length(measure: Support, exponent: float) -> Support:
     if exponent == 0:
         return measure
     lengths = (measure.points[..., 1] - measure.points[..., 0]).abs()
-    return measure._replace(masses=measure.masses * power(lengths, exponent))
+    return Support(measure.points, measure.masses * power(lengths, exponent), measure.faulty)
 
 
 def is_live(batch: DiagramBatch) -> Tensor:

@@ -1,8 +1,8 @@
 """The command that makes diagrams from files of points."""
 
+import io
 import math
 import os
-import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -41,8 +41,8 @@ def diagrams(options: Namespace) -> None:
             except ValueError as error:
                 raise ValueError(f"{path}: {error}") from None
             if target is None:
-                sys.stdout.flush()
-                write_text(sys.stdout.buffer, diagram, " ")
+                write_text(text := io.BytesIO(), diagram, " ")
+                print(text.getvalue().decode(), end="")
             else:
                 if is_folder:
                     output.mkdir(parents=True, exist_ok=True)

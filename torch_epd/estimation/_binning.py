@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 
 from .._core import in_two_parts, minus, needs_grad, run_jobs, to_numpy, use_kernels
-from ..batch import DiagramBatch, flat_arrays, output_dtype, show_faults, support, weighed_by_length
+from ..batch import (
+    DiagramBatch,
+    Support,
+    flat_arrays,
+    output_dtype,
+    show_faults,
+    support,
+    weighed_by_length,
+)
 from ._gaussian import gaussian_images
 
 KERNELS = ("hard", "linear", "gaussian")
@@ -46,7 +54,9 @@ def histograms(batch: DiagramBatch, binning: Binning, pooled: bool) -> Tensor:
     wide = batch.points.is_cpu and not smooth
     measure = support(batch, binning.rows.dtype if wide else output_dtype(batch))
     points = measure.points.detach() if binning.kernel == "hard" else measure.points
-    masses = weighed_by_length(measure._replace(points=points), binning.persistence_power).masses
+    masses = weighed_by_length(
+        Support(points, measure.masses, measure.faulty), binning.persistence_power
+    ).masses
     points = coordinates(points, binning.by_persistence)
     if smooth:
         result = gaussian_images(
