@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
@@ -77,6 +78,7 @@ def test_the_autoencoders_term_brings_the_shapes_closer(run):
     assert "drifted" in text
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="PyTorch Geometric needs TorchScript")
 def test_graph_network_tells_rings_from_paths(run, tmp_path):
     sizes, labels, raw = np.arange(40) // 2 + 5, np.arange(40) % 2, tmp_path / "RINGS" / "raw"
     graphs = zip(sizes.cumsum() - sizes + 1, sizes, labels, strict=True)
