@@ -54,6 +54,7 @@ def test_points_as_people_save_them(content, flags, run):
     [
         (table("{},{}", "1,x\n"), "", "line 1: 'x' is not a number"),
         (table("{},{}", "x,y\n1,oops\n"), "", "line 2: 'oops' is not a number"),
+        (table("{},{}", "x,y\nabout 0.5,1\n"), "", "line 2: 'about 0.5' is not a number"),
         (table("{},{}", "NA,NA\n"), "", "line 1"),
         (table("{},{}") + "1,2,3\n", "", "line 5: expected 2 columns"),
         (table("{},{}") + "1,inf\n", "", "line 5: a coordinate is infinite"),

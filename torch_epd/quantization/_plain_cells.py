@@ -88,11 +88,12 @@ def sums(points: Prepared, centroids: Tensor, blocks: Blocks) -> Tensor:
     (count, length), k = points.bounds.shape, centroids.shape[1]
     like = points.bounds if points.weights is None else points.weights
     parts = like.new_zeros(count, 3, length // BLOCK + 1, k + 1)
-    for span, inside, from_last, offsets in _nearest(points, centroids):
+    # torch 2.8 cannot pad an empty tensor.
+    for span, inside, from_last, offsets in _nearest(points, centroids) if count * length else ():
         spare, last = (column[:length][span] for column in blocks)
         columns = torch.where(inside, last - from_last, spare)[:, None].expand(-1, 3, -1)
         own = offsets.gather(2, from_last[:, None, None].expand(-1, 2, -1, -1))[:, :, 0]
-        terms = torch.cat([torch.ones_like(own[:, :1]), own], 1)
+        terms = torch.nn.functional.pad(own, (0, 0, 1, 0), value=1)
         if points.weights is not None:
             terms = terms * points.weights[:, None, span].detach()
         parts.flatten(2).scatter_add_(2, columns, terms)

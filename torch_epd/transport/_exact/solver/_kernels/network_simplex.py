@@ -18,6 +18,7 @@ import numpy as np
 from torch_epd._core.compiling import inner_kernel, int64, kernel, step_kernel
 
 DRIFT = 1e-11  # Of the largest shift since a refresh: what rounding may have done to potentials.
+STEP_ROUNDING = 1e-15  # Of a potential's second part, at each step down the tree.
 
 
 class Basis(NamedTuple):
@@ -40,6 +41,7 @@ class Arcs(NamedTuple):
 
 class Scratch(NamedTuple):
     reduced: np.ndarray  # Each arc's cost, less the coarse potentials.
+    doubts: np.ndarray  # How far each potential may be off after a refresh.
     stem: np.ndarray  # The path that a pivot turns over,
     places: np.ndarray  # and where its nodes are in
     walked: np.ndarray  # the subtree that the pivot moves.
@@ -100,8 +102,11 @@ def _less_gap(cost: float, tail: float, head: float) -> float:
 
 
 @inner_kernel
-def _refresh(basis: Basis, arcs: Arcs, reduced: np.ndarray) -> None:
-    """Compute the potentials and the reduced costs anew."""
+def _refresh(basis: Basis, arcs: Arcs, reduced: np.ndarray, doubts: np.ndarray) -> None:
+    """Compute the potentials and the reduced costs anew.
+
+    An arc pays for the doubt at its ends, or rounding alone could pivot among ties for ever.
+    """
     root, coarse, fine = len(basis.parents) - 1, basis.coarse, basis.fine
     node = basis.after[root]
     while node != root:
@@ -111,9 +116,12 @@ def _refresh(basis: Basis, arcs: Arcs, reduced: np.ndarray) -> None:
         )
         coarse[node] = coarse[parent] + step
         fine[node] = fine[parent] + _less_gap(step, coarse[node], coarse[parent])
+        doubts[node] = doubts[parent] + STEP_ROUNDING * abs(fine[node])
         node = basis.after[node]
     for arc in range(len(reduced)):
-        reduced[arc] = _less_gap(arcs.costs[arc], coarse[arcs.tails[arc]], coarse[arcs.heads[arc]])
+        tail, head = arcs.tails[arc], arcs.heads[arc]
+        doubt = doubts[tail] + doubts[head]
+        reduced[arc] = _less_gap(arcs.costs[arc], coarse[tail], coarse[head]) + doubt
 
 
 @kernel
@@ -237,13 +245,11 @@ def optimise(basis: Basis, arcs: Arcs, accuracy: float, block: int, stop: np.nda
         0,
         False,
     )
-    work, start = Scratch(np.empty(count), nodes[0], nodes[1], nodes[2]), 0
+    work = Scratch(np.empty(count), np.zeros(len(basis.parents)), nodes[0], nodes[1], nodes[2])
+    start = 0
     while not settled and not stop[0]:
-        _refresh(basis, arcs, work.reduced)
+        _refresh(basis, arcs, work.reduced, work.doubts)
         slack, idle, settled = accuracy * sure_cost(basis), 0, True
-        if slack > 0:  # Where the total is next to nothing, rounding alone would pivot for ever.
-            for fine in basis.fine:
-                slack = max(slack, DRIFT * abs(fine))
         budget = pivots + len(basis.parents)  # The total cost falls, and the slack should with it.
         while idle < count and slack > 0 and pivots < budget and not stop[0]:
             end = min(start + block, count)
