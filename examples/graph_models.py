@@ -32,13 +32,14 @@ class Topology(nn.Module):
         return torch.cat([quantizer(batch) for quantizer, batch in pairs], 1).log1p()
 
 
-def head(inputs: int, width: int, classes: int, dropout: float) -> nn.Module:
+def head(
+    inputs: int, width: int, classes: int, dropout: float, input_dropout: float = 0.0
+) -> nn.Module:
     def block(size: int) -> list[nn.Module]:
         return [nn.Linear(size, width), nn.BatchNorm1d(width), nn.GELU(), nn.Dropout(dropout)]
 
-    return nn.Sequential(
-        nn.BatchNorm1d(inputs), *block(inputs), *block(width), nn.Linear(width, classes)
-    )
+    entry = nn.BatchNorm1d(inputs), nn.Dropout(input_dropout)
+    return nn.Sequential(*entry, *block(inputs), *block(width), nn.Linear(width, classes))
 
 
 class GraphNetwork(nn.Module):

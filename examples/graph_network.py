@@ -22,6 +22,8 @@ import torch_epd as epd
 
 MOST_DEGREE = 7
 
+Split = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass
 class Config:
@@ -36,7 +38,10 @@ class Config:
     layers: int
     width: int
     dropout: float
-    fixed_epochs: int
+    fixed_epochs: list[int]
+    input_dropouts: list[float]
+    inner_folds: int
+    members: int
     epochs: int
     batches: int
     learning_rate: float
@@ -89,27 +94,46 @@ def shuffled(rows: np.ndarray, settings: Config) -> list[Tensor]:
     return list(torch.from_numpy(rows)[torch.randperm(len(rows))].tensor_split(settings.batches))
 
 
-def fixed(graphs: list[Data], labels: Tensor, settings: Config) -> Callable[..., Tensor]:
-    whole = Batch.from_data_list(graphs)
-    diagrams = diagrams_of(whole.signatures, whole)
+def folds_of(rows: np.ndarray, labels: Tensor, count: int, seed: int) -> list[Split]:
+    folds = StratifiedKFold(count, shuffle=True, random_state=seed).split(rows, labels[rows])
+    return [(rows[training], rows[held_out]) for training, held_out in folds]
 
-    def predict(training: np.ndarray, test: np.ndarray) -> Tensor:
-        topology, rows = (
-            Topology(len(settings.times), settings.centroids),
-            torch.cat(shuffled(training, settings)),
-        )
+
+def fixed(graphs: list[Data], labels: Tensor, settings: Config) -> Callable[..., Tensor]:
+    """A few heads vote. Folds within the training graphs choose how they are trained."""
+    whole, classes = Batch.from_data_list(graphs), int(labels.max()) + 1
+    diagrams = diagrams_of(whole.signatures, whole)
+    recipes = list(zip(settings.fixed_epochs, settings.input_dropouts, strict=True))
+
+    def features_for(training: np.ndarray) -> Tensor:
+        topology = Topology(len(settings.times), settings.centroids)
+        rows = torch.cat(shuffled(training, settings))
         for quantizer, batch in zip(topology.quantizers, diagrams, strict=True):
             if batch.mask[rows].any():
                 quantizer.fit(batch[rows], batch_size=len(rows) // 4 + 1, refine=5)
-        features = topology.eval()(diagrams)
-        model = head(topology.size, settings.width, int(labels.max()) + 1, settings.dropout)
-        train(
-            model,
-            lambda: ((features[x], labels[x]) for x in shuffled(training, settings)),
-            settings.fixed_epochs,
-            settings,
-        )
-        return model(features[test])
+        return topology.eval()(diagrams)
+
+    def vote(features: Tensor, recipe: tuple[int, float], split: Split) -> Tensor:
+        (epochs, input_dropout), (training, held_out) = recipe, split
+
+        def batches() -> Iterable[tuple[Tensor, Tensor]]:
+            return ((features[rows], labels[rows]) for rows in shuffled(training, settings))
+
+        model = head(features.shape[1], settings.width, classes, settings.dropout, input_dropout)
+        train(model, batches, epochs, settings)
+        return model(features[held_out]).detach().softmax(1)
+
+    def predict(training: np.ndarray, test: np.ndarray) -> Tensor:
+        features = features_for(training)
+        inner = folds_of(training, labels, settings.inner_folds, settings.seed)
+        truth = nn.functional.one_hot(torch.cat([labels[held_out] for _, held_out in inner]))
+
+        def brier_score(recipe: tuple[int, float]) -> float:
+            votes = torch.cat([vote(features, recipe, split) for split in inner])
+            return (votes - truth).square().mean().item()
+
+        best = min(recipes, key=brier_score)
+        return sum(vote(features, best, (training, test)) for _ in range(settings.members))
 
     return predict
 
@@ -150,11 +174,8 @@ VARIANTS = {
 
 def accuracies(predict: Callable[..., Tensor], labels: Tensor, settings: Config) -> np.ndarray:
     """Of the last epoch on each test fold, in percent."""
-    folds = StratifiedKFold(settings.folds, shuffle=True, random_state=settings.seed)
-    right = [
-        predict(training, test).argmax(1) == labels[test]
-        for training, test in folds.split(labels, labels)
-    ]
+    folds = folds_of(np.arange(len(labels)), labels, settings.folds, settings.seed)
+    right = [predict(training, test).argmax(1) == labels[test] for training, test in folds]
     return np.array([100 * fold.float().mean().item() for fold in right])
 
 
