@@ -16,11 +16,9 @@ def diagrams(count: int, length: int) -> epd.DiagramBatch:
 
 
 def jobs(shrink: int) -> Iterator[tuple[str, Callable[[], object]]]:
-    batch, many, each = (
-        diagrams(32, 500 // shrink),
-        diagrams(1000 // shrink, 200),
-        diagrams(256 // shrink, 500),
-    )
+    batch = diagrams(32, 500 // shrink)
+    many = diagrams(1000 // shrink, 200)
+    each = diagrams(256 // shrink, 500)
     start = epd.EPDQuantizer(16, seed=0, device=DEVICE).fit(batch).codebook
     yield "Hard forward, 32 × 500 points", partial(epd.EPDQuantizer(16, init=start), batch)
     for p in (2, 3, math.inf):

@@ -28,10 +28,8 @@ def cloud_losses(target: Tensor) -> dict[str, Loss]:
     ours = epd.OTLoss(internal_p=torch.inf)
     losses = {"ours": lambda x: ours(epd.rips_diagrams(x, field=2), target)}
     if topological := installed("torch_topological.nn"):
-        rips, distance = (
-            topological.VietorisRipsComplex(dim=1),
-            topological.WassersteinDistance(q=2),
-        )
+        rips = topological.VietorisRipsComplex(dim=1)
+        distance = topological.WassersteinDistance(q=2)
         goal = [topological.PersistenceInformation(None, target, 1)]
         losses["torch-topological"] = lambda x: torch.stack(
             [distance(each[1:], goal) for each in rips(x)]

@@ -35,11 +35,9 @@ def scipy_gains(x: np.ndarray, y: np.ndarray) -> float:
 
 def dense_pot(x: np.ndarray, y: np.ndarray, y_mass: float = 1.0) -> float:
     costs = np.zeros((len(x) + 1, len(y) + 1))
-    costs[:-1, :-1], costs[:-1, -1], costs[-1, :-1] = (
-        cdist(x, y, "sqeuclidean"),
-        diagonal_costs(x),
-        diagonal_costs(y),
-    )
+    costs[:-1, :-1] = cdist(x, y, "sqeuclidean")
+    costs[:-1, -1] = diagonal_costs(x)
+    costs[-1, :-1] = diagonal_costs(y)
     a, b = np.append(np.ones(len(x)), y_mass * len(y)), np.append(np.full(len(y), y_mass), len(x))
     return math.sqrt(ot.emd2(a, b, costs, numItermax=10**10))
 

@@ -192,6 +192,6 @@ def _monitors(trainer: Any) -> list[EPDMonitor]:
 
 
 def _takes_pictures(logger: Any) -> bool:
-    return hasattr(logger, "log_image") or hasattr(
-        getattr(logger, "experiment", None), "add_figure"
-    )
+    if hasattr(logger, "log_image"):
+        return True
+    return hasattr(getattr(logger, "experiment", None), "add_figure")

@@ -257,10 +257,8 @@ def _sample(data: Any) -> np.ndarray:
     for chunk in Source(data, torch.device("cpu")).chunks():
         measure = support(chunk.pooled(), torch.float64)
         new = measure.points[measure.masses > 0].numpy()
-        points, lots = (
-            np.concatenate([points, new]),
-            np.concatenate([lots, random.random(len(new))]),
-        )
+        points = np.concatenate([points, new])
+        lots = np.concatenate([lots, random.random(len(new))])
         if len(points) > most:
             highest = np.argpartition(-np.abs(points[:, 1] - points[:, 0]), most // 2)[: most // 2]
             kept = np.union1d(highest, np.argpartition(lots, most // 2)[: most // 2])

@@ -138,10 +138,8 @@ def test_no_tensor_of_points_times_bins_is_made(kernel, path):
 @given(st.lists(lattice_diagrams, min_size=1, max_size=6), st.integers(0, 6))
 def test_update_in_pieces_equals_one_call_across_a_checkpoint(kernel, diagrams, cut):
     batch = epd.as_batch(diagrams, dtype=torch.float64)
-    first, second = (
-        epd.EPDHistogram(5, ((-3, 5), (-3, 5)), kernel=kernel),
-        epd.EPDHistogram(5, kernel=kernel),
-    )
+    first = epd.EPDHistogram(5, ((-3, 5), (-3, 5)), kernel=kernel)
+    second = epd.EPDHistogram(5, kernel=kernel)
     first.update(batch)
     first.reset()
     first.update(batch[:cut])

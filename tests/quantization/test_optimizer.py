@@ -174,11 +174,9 @@ def test_a_step_sees_state_that_was_broadcast_into_the_module():
 @pytest.mark.parametrize(("horizon", "start"), [(3, 0), (None, 4), (6, 4), (2.5, 9), (1, 0)])
 def test_horizon_and_start_set_the_step_size(horizon, start, device):
     quantizer = epd.EPDQuantizer(1, diagonal=False, device=device).fit([(0, 5), (0, 5)])
-    optimizer, death, mass = (
-        epd.CodebookOptimizer(quantizer, 0.5, horizon=horizon, start=start),
-        5,
-        2,
-    )
+    optimizer = epd.CodebookOptimizer(quantizer, 0.5, horizon=horizon, start=start)
+    death = 5
+    mass = 2
     for t, count in enumerate([1, 3, 2, 5, 1, 4]):
         step(quantizer, optimizer, [[(0, 6 + t)] * count] * 2)
         size = 1 / min(start + t + 1, horizon or INF)

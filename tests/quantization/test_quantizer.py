@@ -192,11 +192,9 @@ def test_state_can_be_set_by_hand():
         assert quantizer.eval()([(0, 5)]).tolist() == [[1, 0]]
         assert (quantizer.seeded.tolist(), quantizer.masses.tolist()) == ([True, False], [3, 0])
 
-    centroids, masses, seeded = (
-        torch.tensor([[0.0, 4], [0, 0]]),
-        torch.tensor([3.0, 0]),
-        torch.tensor([True, False]),
-    )
+    centroids = torch.tensor([[0.0, 4], [0, 0]])
+    masses = torch.tensor([3.0, 0])
+    seeded = torch.tensor([True, False])
     copied, assigned, edited = (epd.EPDQuantizer(2) for _ in range(3))
     for name, value in {"codebook": centroids, "masses": masses, "seeded": seeded}.items():
         getattr(copied, name).copy_(value)

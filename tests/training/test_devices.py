@@ -88,12 +88,10 @@ def test_the_path_is_lean(counts):
     def diagrams(count, length):
         return epd.DiagramBatch(torch.rand(count, length, 2).cumsum(-1)).to(DEVICE)
 
-    quantizer, batch, many, each = (
-        epd.EPDQuantizer(16, device=DEVICE),
-        diagrams(32, 500),
-        diagrams(1000, 200),
-        diagrams(16, 500),
-    )
+    quantizer = epd.EPDQuantizer(16, device=DEVICE)
+    batch = diagrams(32, 500)
+    many = diagrams(1000, 200)
+    each = diagrams(16, 500)
     check(lambda: quantizer.fit(many), 3000, 31)
     check(lambda: quantizer(batch), 30, 0)
     check(lambda: epd.quantize_each(each, 16), 800, 21)
@@ -260,10 +258,8 @@ def test_a_batch_that_was_not_moved_or_split_is_a_clear_error(counts):
 
 
 def test_reduced_matmul_precision_stays_within_what_the_docs_state(request):
-    layer, points = (
-        epd.EPDHistogram(80, ((0, 1), (0, 2)), kernel="gaussian"),
-        torch.rand(8, 300, 2).cumsum(-1),
-    )
+    layer = epd.EPDHistogram(80, ((0, 1), (0, 2)), kernel="gaussian")
+    points = torch.rand(8, 300, 2).cumsum(-1)
     expected = layer(points.double())
     request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
     for precision, error in (("highest", 1e-5), ("high", 1e-3), ("medium", 1e-2)):

@@ -75,10 +75,8 @@ def test_a_teacher_copied_before_seeding_averages_no_placeholder(average):
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_activation_checkpointing_gathers_once(reentrant):
     quantizer = epd.EPDQuantizer(1, init=[(0, 5)], kernel="gaussian")
-    optimizer, monitor = (
-        epd.CodebookOptimizer(quantizer, split=True),
-        epd.callbacks.EPDMonitor(quantizer),
-    )
+    optimizer = epd.CodebookOptimizer(quantizer, split=True)
+    monitor = epd.callbacks.EPDMonitor(quantizer)
     points = torch.cat([diagram(4), diagram(8)]).requires_grad_()
     checkpoint(lambda x: quantizer(x).square(), points, use_reentrant=reentrant).sum().backward()
     optimizer.step()

@@ -87,10 +87,8 @@ def test_weighted_infinite_bars():
 )
 @pytest.mark.float64
 def test_gradcheck_in_points_and_weights(p, internal_p, device):
-    a, b = (
-        epd.as_batch(random_diagrams(2, most=7), device=device),
-        epd.as_batch(random_diagrams(1, 1, 7), device=device),
-    )
+    a = epd.as_batch(random_diagrams(2, most=7), device=device)
+    b = epd.as_batch(random_diagrams(1, 1, 7), device=device)
 
     def distance(x, y, x_weights=None, y_weights=None):
         sides = epd.DiagramBatch(x, a.mask, x_weights), epd.DiagramBatch(y, b.mask, y_weights)
@@ -117,10 +115,8 @@ def test_a_point_with_no_mass_has_its_one_sided_gradient():
 @pytest.mark.parametrize("p", [1, 2, INF])
 @pytest.mark.parametrize("root", [True, False])
 def test_gradients_are_zero_at_equal_inputs(p, root):
-    points, weights = (
-        leaf(random_diagram(np.random.default_rng(0), 200)[None]),
-        torch.rand(1, 200).double() ** 4,
-    )
+    points = leaf(random_diagram(np.random.default_rng(0), 200)[None])
+    weights = torch.rand(1, 200).double() ** 4
     target = epd.DiagramBatch(points.detach().flip(1), weights=weights.flip(1))
     loss = epd.OTLoss(p, root=root)(
         epd.DiagramBatch(points, weights=weights.requires_grad_()), target
@@ -211,6 +207,8 @@ def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
             epd.DiagramBatch(torch.rand(50, 300, 2), weights=weights), torch.rand(300, 2)
         )
     release.set()
+    for job in [thread for thread in threading.enumerate() if thread.name.endswith("(work)")]:
+        job.join()  # One that went on compiling would swallow a later test's warnings.
     assert all(flag[0] for flag in flags)
     assert len(calls) <= torch.get_num_threads()
 

@@ -238,10 +238,8 @@ def test_gradients_in_points_and_weights_are_pots_slopes(p, method):
 
 
 def test_histograms_on_one_grid(method):
-    rng, layer = (
-        np.random.default_rng(11),
-        epd.EPDHistogram(14, ((0, 4), (0, 5)), kernel="gaussian", bandwidth=0.15),
-    )
+    rng = np.random.default_rng(11)
+    layer = epd.EPDHistogram(14, ((0, 4), (0, 5)), kernel="gaussian", bandwidth=0.15)
     sides = [layer.measure(layer(random_diagram(rng, 30))) for _ in range(2)]
     (x, y), (a, b) = (
         [getattr(side, name)[0].numpy() for side in sides] for name in ("points", "weights")

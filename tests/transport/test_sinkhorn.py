@@ -159,10 +159,8 @@ def test_float32_alone_gives_values_and_gradients(device):
 
 @pytest.mark.parametrize("blur", [0.05, 0.01])
 def test_a_batch_takes_few_ops(blur, counts):
-    births, lifetimes = (
-        torch.distributions.Gamma(4, 4).sample((2, 8, 100)),
-        torch.empty(2, 8, 100).exponential_(1 / 0.15),
-    )
+    births = torch.distributions.Gamma(4, 4).sample((2, 8, 100))
+    lifetimes = torch.empty(2, 8, 100).exponential_(1 / 0.15)
     a, b = torch.stack([births, births + lifetimes], -1).to(DEVICE)
     found = epd.sinkhorn_divergence(a, 1.1 * b, blur=blur)
     assert counts.ops < 10_000

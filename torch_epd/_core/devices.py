@@ -101,9 +101,8 @@ def to_device(device: torch.device, *arrays: np.ndarray) -> list[Tensor]:
 def _bytes_of(tensor: Tensor) -> Tensor:
     flat = tensor.flatten()
     # A tensor of one element or none counts as contiguous with any stride.
-    return (flat if flat.stride(0) == 1 else flat.new_empty(len(flat)).copy_(flat)).view(
-        torch.uint8
-    )
+    dense = flat if flat.stride(0) == 1 else flat.new_empty(len(flat)).copy_(flat)
+    return dense.view(torch.uint8)
 
 
 def _move_together(tensors: list[Tensor], device: torch.device) -> list[Tensor]:

@@ -20,10 +20,8 @@ def diagrams(options: Namespace) -> None:
         raise ValueError("--size and --draws go together")
     if options.max_edge_length != math.inf and (options.size or options.filtration != "rips"):
         raise ValueError("--max-edge-length is for the Rips diagram of a whole cloud")
-    inputs, output = (
-        list(files_in(options.files)),
-        options.output and Path(options.output).expanduser(),
-    )
+    inputs = list(files_in(options.files))
+    output = options.output and Path(options.output).expanduser()
     is_folder = output is not None and (output.is_dir() or output.suffix.lower() not in SUFFIXES)
     taken, done = {os.path.realpath(path) for path in inputs}, 0
     for path, clouds in read_clouds(inputs or options.files, options.columns):

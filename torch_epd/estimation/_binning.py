@@ -98,10 +98,8 @@ def _scattered(points: Tensor, masses: Tensor, binning: Binning) -> Tensor:
     if binning.kernel == "hard":
         index, terms = _bin(x, row_edges) * width + _bin(y, column_edges), masses
     else:
-        (rows, row_shares), (columns, shares) = (
-            _bilinear(x, binning.rows),
-            _bilinear(y, binning.columns),
-        )
+        (rows, row_shares) = _bilinear(x, binning.rows)
+        (columns, shares) = _bilinear(y, binning.columns)
         index = (rows[:, :, None] * width + columns[:, None]).flatten(1)
         terms = ((masses[:, None] * row_shares)[:, :, None] * shares[:, None]).flatten(1)
     total = masses.new_zeros(masses.shape[0], height * width, dtype=wide)
@@ -139,6 +137,5 @@ def _bilinear(values: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
     )
     lower = position.detach().long()
     share = position - lower
-    return torch.stack([lower, (lower + 1).clamp(max=count - 1)], 1), torch.stack(
-        [1 - share, share], 1
-    )
+    upper = (lower + 1).clamp(max=count - 1)
+    return torch.stack([lower, upper], 1), torch.stack([1 - share, share], 1)

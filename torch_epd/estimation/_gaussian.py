@@ -50,9 +50,8 @@ def _regroup(points: Tensor, masses: Tensor, groups: int) -> tuple[Tensor, Tenso
         return points[None], masses[None]
     pad, extra = torch.nn.functional.pad, -len(masses) % groups
     length = (len(masses) + extra) // groups
-    return pad(points, (0, 0, 0, extra)).view(groups, length, 2), pad(masses, (0, extra)).view(
-        groups, length
-    )
+    points, masses = pad(points, (0, 0, 0, extra)), pad(masses, (0, extra))
+    return points.view(groups, length, 2), masses.view(groups, length)
 
 
 @dataclass(frozen=True)

@@ -46,11 +46,9 @@ class InnerProduct:
         from ._kernels.mmd import field
 
         (count, n), m, rate = targets.shape[:2], max(1, masses.shape[1]), -0.5 / self.bandwidth**2
-        result, columns, rows = (
-            np.zeros((count, n, 3)),
-            max(16, JOB_PAIRS // m),
-            max(1, JOB_PAIRS // (max(n, 1) * m)),
-        )
+        result = np.zeros((count, n, 3))
+        columns = max(16, JOB_PAIRS // m)
+        rows = max(1, JOB_PAIRS // (max(n, 1) * m))
         blocks = list(product(range(0, count, rows), range(0, n, columns)))
 
         def job(items: slice, stop: np.ndarray) -> None:

@@ -82,9 +82,12 @@ def _find_layout(text: str, names: list[str] | None) -> Layout:
         above.append((number, line))
     else:
         delimiter = delimiter_of(above[0][1]) if above else " "
-    if not above or any(map(is_value, headings := _headings_of(above[-1][1], delimiter))):
+    while above and any(map(is_value, _headings_of(above[-1][1], delimiter))):
+        above.pop()  # A row with a broken cell, which reading it will name.
+    if not above:
         return Layout(delimiter, names, 0)
-    layout = Layout(delimiter, names or _roles_of(headings, above[-1][0]), above[-1][0])
+    number, header = above[-1]
+    layout = Layout(delimiter, names or _roles_of(_headings_of(header, delimiter), number), number)
     check_title(above[:-1], layout)
     return layout
 

@@ -62,18 +62,11 @@ class _KnownGradients(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         points, supports, gradients = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return (
-                torch.func.vjp(partial(_circumradii, supports), points)[1](upstream)[0],
-                None,
-                None,
-            )
+            _, pull_back = torch.func.vjp(partial(_circumradii, supports), points)[:2]
+            return pull_back(upstream)[0], None, None
         # Flat, as torch adds whole rows far more slowly.
-        entries = supports[..., None] * points.shape[1] + torch.arange(
-            points.shape[1], device=points.device
-        )
+        width = points.shape[1]
+        entries = supports[..., None] * width + torch.arange(width, device=points.device)
         pulls = (gradients * upstream[:, None, None]).flatten()
-        return (
-            points.new_zeros(points.numel()).index_add(0, entries.flatten(), pulls).view_as(points),
-            None,
-            None,
-        )
+        total = points.new_zeros(points.numel()).index_add(0, entries.flatten(), pulls)
+        return total.view_as(points), None, None

@@ -77,10 +77,8 @@ def read_points(data: Any, mask: Any, advice: str | None) -> Clouds:
     sizes, real = _sizes_and_real(parts, flat, lambda hidden: hidden.any(-1))
     bounds = np.concatenate([[0], sizes.cumsum()])
     rows = np.arange(len(points)) if real is None else np.flatnonzero(real)
-    points, firsts = (
-        (points if real is None else points[rows]).astype(float),
-        rows.searchsorted(bounds),
-    )
+    points = (points if real is None else points[rows]).astype(float)
+    firsts = rows.searchsorted(bounds)
     if not np.isfinite(points).all():
         row = rows[np.isfinite(points).all(1).argmin()]
         index = bounds.searchsorted(row, "right") - 1

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -66,21 +67,17 @@ def cubical_diagrams(
 
     def job(items: slice, stop: np.ndarray) -> list[dict[int, Picks]]:
         results = []
-        for run in range(
-            firsts.searchsorted(items.start, "right") - 1, firsts.searchsorted(items.stop)
-        ):
-            (start, count, shape), size = runs[run], math.prod(runs[run][2])
+        first_run = firsts.searchsorted(items.start, "right") - 1
+        for run in range(first_run, firsts.searchsorted(items.stop)):
+            start, count, shape = runs[run]
+            size = math.prod(shape)
             low, high = max(items.start - firsts[run], 0), min(items.stop - firsts[run], count)
             block = levels[start + low * size : start + high * size].reshape(-1, *shape)
             results.append(critical_pixels(block, start + low * size, degrees, as_cells, stop))
         return results
 
     seconds = np.repeat([seconds_for(shape, degrees) for _, _, shape in runs], counts)
-    results = [
-        x
-        for part in run_by_cost(job, seconds, "cubical diagrams" if progress else None)
-        for x in part
-    ]
+    results = list(chain(*run_by_cost(job, seconds, "cubical diagrams" if progress else None)))
     found = [Picks.join([result[degree] for result in results]) for degree in degrees]
     batches = picked_batches(flat.tensor, found, -math.inf if superlevel else math.inf)
     return as_asked(dim, dict(zip(degrees, batches, strict=True)))

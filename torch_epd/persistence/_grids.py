@@ -36,10 +36,8 @@ def critical_pixels(
 ) -> dict[int, Picks]:
     """Sublevel bars, with the block's pixels numbered from `start`."""
     images = images.reshape(len(images), *_squeezed(images.shape[1:]))
-    ndim, nothing = (
-        images.ndim - 1,
-        Picks(np.zeros(len(images), np.int64), np.empty((0, 2), np.int64)),
-    )
+    ndim = images.ndim - 1
+    nothing = Picks(np.zeros(len(images), np.int64), np.empty((0, 2), np.int64))
     if _needs_gudhi(ndim, degrees):
         parts = [
             _by_gudhi(image, start + index * image.size, degrees, as_cells)

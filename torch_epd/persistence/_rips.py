@@ -69,10 +69,8 @@ def rips_diagrams(
     if max_edge_length != math.inf:
         checks.non_negative("max_edge_length", max_edge_length)
     read = _read(clouds, mask, metric)
-    limit, label = (
-        min(float(max_edge_length), sys.float_info.max),
-        "Rips diagrams" if progress else None,
-    )
+    limit = min(float(max_edge_length), sys.float_info.max)
+    label = "Rips diagrams" if progress else None
     found = _find_bars(read, degrees, field, limit, label)
     motion = _motion(read) if needs_grad(read.source) else None
     bars = [read.without_rounding(found[degree], spread=4) for degree in degrees]

@@ -27,12 +27,8 @@ def draw_samples(
         if seed is None
         else _seeded_lots(like, shape, seed % LOTS)
     )
-    samples = [
-        _take(part, index, own, is_matrix)
-        for index, (part, own) in enumerate(
-            zip(parts, lots.split(counts) if len(parts) > 1 else [lots], strict=True)
-        )
-    ]
+    shares = lots.split(counts) if len(parts) > 1 else [lots]
+    samples = [_take(part, index, shares[index], is_matrix) for index, part in enumerate(parts)]
     width = max([sample.shape[-1] for sample in samples])
     return torch.cat([torch.nn.functional.pad(x, (0, width - x.shape[-1])) for x in samples])
 

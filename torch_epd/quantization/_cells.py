@@ -37,10 +37,8 @@ class Sites:
     def columns(self, span: slice) -> "Sites":
         part, batch = object.__new__(Sites), self.batch
         weights = None if batch.weights is None else batch.weights[:, span]
-        part.batch, part._diagonal = (
-            assemble(batch.points[:, span], batch.mask[:, span], weights),
-            self._diagonal,
-        )
+        part.batch = assemble(batch.points[:, span], batch.mask[:, span], weights)
+        part._diagonal = self._diagonal
         part._plain = self._plain and (self._plain[0].columns(span), self._plain[1])
         return part
 

@@ -31,18 +31,15 @@ def quantize_each(
     >>> codebooks.points.tolist(), codebooks.weights.tolist()
     ([[[0.0, 9.0]], [[1.0, 5.0]]], [[2.0], [1.0]])
     """
-    k, refine = (
-        checks.integer("k", k, maximum=MOST_CENTROIDS),
-        checks.integer("refine", refine, minimum=0),
-    )
+    k = checks.integer("k", k, maximum=MOST_CENTROIDS)
+    refine = checks.integer("refine", refine, minimum=0)
     problem = Problem(checks.exponent("p", p), bool(diagonal))
     batch = as_batch(diagrams).detach()
     check(batch)
     wide, sites = widest_dtype(batch.device), problem.sites(batch, k)
     measure = support(batch, wide if use_kernels(batch.points) else None)
     seeds = spread(measure.points, measure.masses, measure.points.new_empty(0, 2), k, problem, seed)
-    centroids = _lloyd.refine(lambda: [sites], seeds.to(wide), problem, refine).to(
-        output_dtype(batch)
-    )
+    refined = _lloyd.refine(lambda: [sites], seeds.to(wide), problem, refine)
+    centroids = refined.to(output_dtype(batch))
     masses = cell_masses(batch, centroids, problem.diagonal)
     return assemble(placed_only(centroids), is_seeded(centroids), masses.contiguous())

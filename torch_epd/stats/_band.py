@@ -82,9 +82,8 @@ def _scales(variances: np.ndarray) -> np.ndarray:
 
 def _worst_errors(centred: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     """For each of `count` resamples, the largest error of a bin's mean, in its own scales."""
-    shares = random.multinomial(len(centred), np.full(len(centred), 1 / len(centred)), count) / len(
-        centred
-    )
+    n = len(centred)
+    shares = random.multinomial(n, np.full(n, 1 / n), count) / n
     errors = shares @ centred
     variances = np.maximum(shares @ centred**2 - errors**2, 1e-12 * (centred**2).max())
     return (np.abs(errors) / _scales(variances)).max(1)

@@ -33,10 +33,8 @@ class Pool(NamedTuple):
         pool = [Pool(np.empty((0, 2)), np.empty(0), np.empty(0, np.int64), 0)]
         for chunk in Source(data, torch.device("cpu")).chunks():
             measure = weighed_by_length(support(chunk.pooled(), torch.float64), persistence_power)
-            points, masses = (
-                to_numpy(coordinates(measure.points, by_persistence)[0]),
-                to_numpy(measure.masses[0]),
-            )
+            points = to_numpy(coordinates(measure.points, by_persistence)[0])
+            masses = to_numpy(measure.masses[0])
             owners = np.repeat(np.arange(len(chunk)), np.diff(chunk.offsets))
             points, masses, owners = (x.compress(masses > 0, 0) for x in (points, masses, owners))
             pool.append(Pool(points, masses, owners, len(chunk)))
@@ -76,10 +74,8 @@ class Pool(NamedTuple):
                 if len(tiles) > 64
                 else [rows[a:b].sum(0) for a, b in pairwise(tiles)]
             )
-            total, trace = (
-                total + np.einsum("ij,ij->", sums, sums),
-                trace + np.einsum("ij,ij->", rows, rows),
-            )
+            total = total + np.einsum("ij,ij->", sums, sums)
+            trace = trace + np.einsum("ij,ij->", rows, rows)
         return total, trace
 
     def _smoothed(self, bandwidth: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -118,6 +114,5 @@ def require_diagrams(count: int, fewest: int, name: str) -> None:
     if count < fewest:
         raise ValueError(
             f"{name} must hold at least {fewest} diagrams, as whole diagrams are resampled; got "
-            f"{count}. "
-            "An EPD counts as one: pass the diagrams that it is the mean of"
+            f"{count}. An EPD counts as one: pass the diagrams that it is the mean of"
         )

@@ -11,13 +11,7 @@ from .._core import checks, generator, track
 from ._pool import Pool, require_diagrams
 
 MOST_DIAGRAMS = 10_000  # Each bandwidth has a matrix with a number for every two.
-SPREADS = (
-    1.5,
-    0.5,
-    1 / 6,
-    1 / 18,
-    1 / 54,
-)  # The default bandwidths, in spreads of the pooled points.
+SPREADS = 1.5, 0.5, 1 / 6, 1 / 18, 1 / 54  # The default bandwidths, in spreads of the points.
 BLOCK = 1 << 21  # Numbers in the splits that are scored at once.
 
 
@@ -58,17 +52,15 @@ def two_sample_test(
     0.1
     """
     exponent, random = checks.non_negative("persistence_power", persistence_power), generator(seed)
-    permutations, groups = (
-        checks.integer("permutations", permutations),
-        [Pool.of(x, exponent) for x in (a, b)],
-    )
+    permutations = checks.integer("permutations", permutations)
+    groups = [Pool.of(x, exponent) for x in (a, b)]
     for name, group in zip("ab", groups, strict=True):
         require_diagrams(group.diagrams, 2, name)
     pool, first = Pool.join(groups), groups[0].diagrams
     if pool.diagrams > MOST_DIAGRAMS:
         raise ValueError(
-            f"the test takes {MOST_DIAGRAMS:,} diagrams in all, got {pool.diagrams:,}; take a "
-            "sample"
+            f"the test takes {MOST_DIAGRAMS:,} diagrams in all, got {pool.diagrams:,}; "
+            "take a sample"
         )
     if bandwidth is None:
         bandwidths = [share * (pool.spread() or 1.0) for share in SPREADS]

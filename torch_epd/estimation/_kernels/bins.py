@@ -52,10 +52,8 @@ def _guess_bins(
     stride, nowhere = np.int32(width), np.int32(np.int32(height) * np.int32(width))
     for i in range(len(mask)):
         birth, death = flat[2 * i], flat[2 * i + 1]
-        u, v = (
-            (birth - left) * per_row,
-            ((death - birth if by_persistence else death) - bottom) * per_column,
-        )
+        u = (birth - left) * per_row
+        v = ((death - birth if by_persistence else death) - bottom) * per_column
         row, column = np.floor(u), np.floor(v)
         # A birth on the first edge is common in degree 0, and is in no doubt.
         sure = (abs(u - row - half) < row_reach) | (exact_left & (birth == left))
@@ -69,10 +67,8 @@ def _guess_bins(
 
 @inner_kernel
 def _mass(flat: np.ndarray, weights: np.ndarray, power: float, i: int) -> float:
-    mass, length = (
-        weights[i] if len(weights) else 1.0,
-        abs(np.float64(flat[2 * i + 1]) - flat[2 * i]),
-    )
+    mass = weights[i] if len(weights) else 1.0
+    length = abs(np.float64(flat[2 * i + 1]) - flat[2 * i])
     return mass if power == 0 else mass * length if power == 1 else mass * length**power
 
 
@@ -92,11 +88,9 @@ def add_to_bins(
     axes, width = np.empty((2, 4), points.dtype), len(columns) - 1
     _describe(rows, np.finfo(points.dtype).eps, axes[0])
     _describe(columns, np.finfo(points.dtype).eps, axes[1])
-    bins, unsure, places = (
-        np.empty(BLOCK, np.uint32),
-        np.empty(BLOCK, np.bool_),
-        np.empty(BLOCK, np.int64),
-    )
+    bins = np.empty(BLOCK, np.uint32)
+    unsure = np.empty(BLOCK, np.bool_)
+    places = np.empty(BLOCK, np.int64)
     nowhere = (len(rows) - 1) * width
     for s in range(len(histograms)):
         histogram, slots = histograms[s].ravel(), bounds[s + 1] - bounds[s]
@@ -108,10 +102,8 @@ def add_to_bins(
             _guess_bins(flat, mask[start:stop], axes, rows[0], by_persistence, bins, unsure)
             for i in places[: list_flags(unsure, stop - start, places)]:
                 birth, death = np.float64(flat[2 * i]), np.float64(flat[2 * i + 1])
-                row, column = (
-                    _exact_bin(birth, rows),
-                    _exact_bin(death - birth if by_persistence else death, columns),
-                )
+                row = _exact_bin(birth, rows)
+                column = _exact_bin(death - birth if by_persistence else death, columns)
                 bins[i] = row * width + column if min(row, column) >= 0 else nowhere
             if counting:
                 for i in range(stop - start):

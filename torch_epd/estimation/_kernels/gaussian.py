@@ -53,12 +53,10 @@ def _tabulate(values: np.ndarray, side: float, first: int, size: int, table: np.
         for i in range(len(values)):
             shares[i], slopes[i] = _half_erf(edge - values[i])
     for r in range(size):
-        shares, slopes, next_shares, next_slopes = (
-            table[0, r],
-            table[1, r],
-            table[0, r + 1],
-            table[1, r + 1],
-        )
+        shares = table[0, r]
+        slopes = table[1, r]
+        next_shares = table[0, r + 1]
+        next_slopes = table[1, r + 1]
         for i in range(len(values)):
             shares[i], slopes[i] = max(next_shares[i] - shares[i], 0.0), slopes[i] - next_slopes[i]
 
@@ -115,11 +113,9 @@ def backward(
             left, columns = _window(y, everyone, sides[1], reach, width)
             _tabulate(x, sides[0], top, rows, across)
             _tabulate(y, sides[1], left, columns, along)
-            d_x, d_y, d_mass = (
-                gradients[b, 0][start:],
-                gradients[b, 1][start:],
-                gradients[b, 2][start:],
-            )
+            d_x = gradients[b, 0][start:]
+            d_y = gradients[b, 1][start:]
+            d_mass = gradients[b, 2][start:]
             for r in range(rows):
                 for i in range(size):
                     values[i] = slopes[i] = 0.0

@@ -13,35 +13,27 @@ def field(
 
     A target on the diagonal is padding, and is passed over.
     """
-    births, deaths, weights = (
-        np.empty(masses.shape[1]),
-        np.empty(masses.shape[1]),
-        np.empty(masses.shape[1]),
-    )
+    births = np.empty(masses.shape[1])
+    deaths = np.empty(masses.shape[1])
+    weights = np.empty(masses.shape[1])
     for b in range(len(targets)):
         count = 0
         for j in range(masses.shape[1]):
             if masses[b, j] != 0:
-                births[count], deaths[count], weights[count] = (
-                    sources[b, j, 0],
-                    sources[b, j, 1],
-                    masses[b, j],
-                )
+                births[count] = sources[b, j, 0]
+                deaths[count] = sources[b, j, 1]
+                weights[count] = masses[b, j]
                 count += 1
         for i in range(targets.shape[1]):
-            birth, death, value, d_birth, d_death = (
-                targets[b, i, 0],
-                targets[b, i, 1],
-                0.0,
-                0.0,
-                0.0,
-            )
+            birth = targets[b, i, 0]
+            death = targets[b, i, 1]
+            value = 0.0
+            d_birth = 0.0
+            d_death = 0.0
             for j in range(count if birth != death else 0):
                 dx, dy = birth - births[j], death - deaths[j]
                 term = weights[j] * decay(rate * (dx * dx + dy * dy))
                 value, d_birth, d_death = value + term, d_birth + term * dx, d_death + term * dy
-            result[b, i, 0], result[b, i, 1], result[b, i, 2] = (
-                value,
-                2 * rate * d_birth,
-                2 * rate * d_death,
-            )
+            result[b, i, 0] = value
+            result[b, i, 1] = 2 * rate * d_birth
+            result[b, i, 2] = 2 * rate * d_death

@@ -103,12 +103,10 @@ def _sweep_up(work: Scratch, n: int, out: Output) -> int:
     """Notes `ord0`, lists each distinct edge under its lower end, and counts the cycles."""
     cycles, last_joined = 0, work.levels
     for high in range(n):
-        edge, root, work.below[high], last_joined[high] = (
-            work.first_under[0, high],
-            high,
-            high,
-            high,
-        )
+        edge = work.first_under[0, high]
+        root = high
+        work.below[high] = high
+        last_joined[high] = high
         while edge != APART:
             low = int64(work.other_end[0, edge])
             if last_joined[low] != high:

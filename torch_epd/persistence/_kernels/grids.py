@@ -148,10 +148,8 @@ def sweep_images(
     lower, parents = np.empty(size, np.uint32), np.empty(size, np.uint32)
     saddles, levels = np.empty(size, np.uint32), np.empty(size)
     # No two extrema are side by side, and the border leaves room to spare.
-    counts, bars = (
-        np.zeros((2, len(images)), np.int64),
-        np.empty((2, images.size // 2 + 1, 2), np.int64),
-    )
+    counts = np.zeros((2, len(images)), np.int64)
+    bars = np.empty((2, images.size // 2 + 1, 2), np.int64)
     written, numbers = np.zeros(2, np.int64), np.empty(size, np.uint32)
     for b in range(len(images)):
         image = images[b]

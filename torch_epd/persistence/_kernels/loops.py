@@ -42,12 +42,10 @@ class Graph(NamedTuple):
 
 @step_kernel
 def _list_common(graph: Graph, a: int, b: int) -> bool:
-    first, second, untried, anyone = (
-        graph.neighbours[a],
-        graph.neighbours[b],
-        graph.untried,
-        np.uint64(0),
-    )
+    first = graph.neighbours[a]
+    second = graph.neighbours[b]
+    untried = graph.untried
+    anyone = np.uint64(0)
     for word in range(len(untried)):
         untried[word] = first[word] & second[word]
         anyone |= untried[word]

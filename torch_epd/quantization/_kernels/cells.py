@@ -63,13 +63,11 @@ def _new_block() -> Block:
 @kernel
 def _load(points: np.ndarray, mask: np.ndarray, shortest: float, block: Block) -> int:
     """Copy into the block the real points that need a look, and count them."""
-    flat, flags, slots, births, deaths = (
-        points.ravel(),
-        block.flags,
-        block.slots,
-        block.births,
-        block.deaths,
-    )
+    flat = points.ravel()
+    flags = block.flags
+    slots = block.slots
+    births = block.births
+    deaths = block.deaths
     limit = points.dtype.type(shortest)  # It has room to spare for rounding.
     for slot in range(len(mask)):
         flags[slot] = mask[slot] & (abs(flat[2 * slot + 1] - flat[2 * slot]) > limit)

@@ -68,11 +68,9 @@ def _probe(cell: np.ndarray, x: float, y: float, p: float) -> tuple[float, ...]:
         pull = cell[2, i] * (1 / math.sqrt(squared) if p == 1 else squared ** (p / 2 - 1))
         bend = (p - 2) * pull / squared
         value, gx, gy = value + pull * squared, gx + pull * dx, gy + pull * dy
-        hxx, hxy, hyy = (
-            hxx + pull + bend * dx * dx,
-            hxy + bend * dx * dy,
-            hyy + pull + bend * dy * dy,
-        )
+        hxx = hxx + pull + bend * dx * dx
+        hxy = hxy + bend * dx * dy
+        hyy = hyy + pull + bend * dy * dy
 
     norm = math.hypot(gx, gy)
     slope = max(0.0, norm - underfoot * RESOLUTION ** (p - 1))

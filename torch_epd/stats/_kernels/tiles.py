@@ -38,12 +38,10 @@ def sort_into_tiles(
         for at, entry in enumerate(entries):
             keys[axis, at] = _tile(points[entry >> 2, axis], int64(entry >> axis & 1))
         sort_by(keys[axis], entries)
-    rows, tiles, row_count, tile_count = (
-        np.empty(count + 1, np.int64),
-        np.empty(count + 1, np.int64),
-        0,
-        0,
-    )
+    rows = np.empty(count + 1, np.int64)
+    tiles = np.empty(count + 1, np.int64)
+    row_count = 0
+    tile_count = 0
     for at, entry in enumerate(entries):
         keys[1, at] = _tile(points[entry >> 2, 1], int64(entry >> 1 & 1))
         fresh = at == 0 or keys[0, at] != keys[0, at - 1] or keys[1, at] != keys[1, at - 1]
@@ -81,19 +79,15 @@ def smooth_rows(
     rows: np.ndarray,
 ) -> None:
     """Fill (R, TILE, TILE) rows, scaled so that a unit mass has the norm one."""
-    across, along, canvas = (
-        np.empty(WINDOW),
-        np.empty(WINDOW),
-        np.empty((TILE + 2 * WINDOW, TILE + 2 * WINDOW)),
-    )
+    across = np.empty(WINDOW)
+    along = np.empty(WINDOW)
+    canvas = np.empty((TILE + 2 * WINDOW, TILE + 2 * WINDOW))
     for row in range(len(rows)):
         canvas[:] = 0.0
         for entry in entries[starts[row] : starts[row + 1]]:
             i, mass = entry >> 2, masses[entry >> 2] / (math.sqrt(math.pi) * DEVIATION)
-            top, left = (
-                _profile(points[i, 0], entry & 1, across),
-                _profile(points[i, 1], entry >> 1 & 1, along),
-            )
+            top = _profile(points[i, 0], entry & 1, across)
+            left = _profile(points[i, 1], entry >> 1 & 1, along)
             for x in range(WINDOW):
                 line, weight = canvas[top + WINDOW + x][left + WINDOW :], mass * across[x]
                 for y in range(WINDOW):

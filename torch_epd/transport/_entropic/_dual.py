@@ -68,9 +68,8 @@ def dual_value(x: Side, y: Side, g: Tensor, metric: Metric) -> Tensor:
         # Only a point with no mass can be far above zero here, and 0 * inf would be NaN.
         odds = ((exponents - top).clamp(FLOOR, -FLOOR).exp() * reference).sum(2) * rows[..., 3]
         f, costs = -odds.clamp(min=tiny).log() - top[..., 0], rows[..., 2]
-        return (masses * torch.where(f < costs, f - 1, costs - (costs - f).clamp(max=0).exp())).sum(
-            1
-        )
+        values = torch.where(f < costs, f - 1, costs - (costs - f).clamp(max=0).exp())
+        return (masses * values).sum(1)
 
     rows = torch.cat([x.points, torch.stack([x.costs, x.share], 2)], 2)
     columns = torch.cat([y.points, torch.stack([g, y.masses * y.share, y.log_reference], 2)], 2)

@@ -105,9 +105,7 @@ def _direction(
     scales, dtype = torch.where(free, columns.rsqrt(), 0), damping.dtype
     factor = (plan.shares * (x.masses * (plan.slack < 0)).sqrt()[..., None]).mul_(scales[:, None])
     # Products of smaller numbers would be subnormal, and very slow.
-    factor = torch.nn.functional.threshold(factor, torch.finfo(dtype).eps, 0, inplace=True).to(
-        dtype
-    )
+    factor = torch.threshold_(factor, torch.finfo(dtype).eps, 0).to(dtype)
     with full_precision(columns.device):
         hessian = (factor.mT @ factor).neg_()
     hessian.diagonal(0, 1, 2).add_(1 + damping)

@@ -13,21 +13,15 @@ CHECK_EVERY = 5
 
 def self_potentials(x: Side, metric: Metric, tol: float, max_iter: int) -> tuple[Tensor, Tensor]:
     """The potentials and each diagram's error. Debiasing needs them solved closely."""
-    respond, f, one = (
-        Response(x, x, metric),
-        torch.zeros_like(x.costs),
-        x.costs.new_ones(len(x.costs), 1),
-    )
-    goal, error = (
-        max(min(tol, 1e-9), 30 * torch.finfo(f.dtype).eps),
-        torch.full_like(one, torch.inf),
-    )
+    respond = Response(x, x, metric)
+    f = torch.zeros_like(x.costs)
+    one = x.costs.new_ones(len(x.costs), 1)
+    goal = max(min(tol, 1e-9), 30 * torch.finfo(f.dtype).eps)
+    error = torch.full_like(one, torch.inf)
     # These potentials move little, so one matrix of odds can be rescaled for all of them.
     f = respond(f, one) / 2
-    origin, held = (
-        f,
-        list(respond.rows(f, one)) if respond.small and f.dtype == torch.float64 else None,
-    )
+    origin = f
+    held = list(respond.rows(f, one)) if respond.small and f.dtype == torch.float64 else None
 
     def best(f: Tensor) -> Tensor:
         if held is None:

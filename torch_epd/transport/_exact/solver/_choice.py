@@ -116,8 +116,7 @@ class Solver:
             plan = dynamic_programme.solve(self._costs(lengths, unit, cap), is_bottleneck=False)
         elif self._is_matching(a, b):
             problem = self._costs(lengths, unit, cap)
-            if (patience := _patience(problem)) > 0:
-                plan = augmenting_paths.solve(problem, patience)
+            plan = augmenting_paths.solve(problem, _patience(problem))
         if plan is None and not self.stop[0]:
             cap = SIMPLEX_CAP
             plan = whole_masses.solve(self._costs(lengths, unit, cap))

@@ -163,11 +163,9 @@ def _scan(
     best: Exit,
 ) -> tuple[Exit, int]:
     """Try the ways on from row i: to the diagonal, and to its `listed` columns or else to all."""
-    base, start, seen = (
-        frontier.row_distances[i] - rows.potentials[i],
-        lists.starts[i],
-        frontier.seen,
-    )
+    base = frontier.row_distances[i] - rows.potentials[i]
+    start = lists.starts[i]
+    seen = frontier.seen
     if base + rows.to_diagonal[i] < best.distance:
         best = Exit(base + rows.to_diagonal[i], i, -1)
     for entry in range(lists.lengths[i] if listed else len(seen)):

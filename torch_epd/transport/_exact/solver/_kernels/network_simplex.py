@@ -110,10 +110,8 @@ def _refresh(basis: Basis, arcs: Arcs, reduced: np.ndarray, doubts: np.ndarray) 
     root, coarse, fine = len(basis.parents) - 1, basis.coarse, basis.fine
     node = basis.after[root]
     while node != root:
-        parent, step = (
-            basis.parents[node],
-            basis.costs[node] if node < basis.n else -basis.costs[node],
-        )
+        parent = basis.parents[node]
+        step = basis.costs[node] if node < basis.n else -basis.costs[node]
         coarse[node] = coarse[parent] + step
         fine[node] = fine[parent] + _less_gap(step, coarse[node], coarse[parent])
         doubts[node] = doubts[parent] + STEP_ROUNDING * abs(fine[node])
@@ -137,13 +135,11 @@ def sure_cost(basis: Basis) -> float:
 def _best_in(
     arcs: Arcs, reduced: np.ndarray, fine: np.ndarray, start: int, stop: int
 ) -> tuple[int, float]:
-    tails, heads, costs, best, lowest = (
-        arcs.tails[start:stop],
-        arcs.heads[start:stop],
-        reduced[start:stop],
-        0,
-        0.0,
-    )
+    tails = arcs.tails[start:stop]
+    heads = arcs.heads[start:stop]
+    costs = reduced[start:stop]
+    best = 0
+    lowest = 0.0
     for arc in range(len(costs)):
         value = costs[arc] - fine[tails[arc]] + fine[heads[arc]]
         if value < lowest:
@@ -239,12 +235,10 @@ def _pivot(
 @kernel
 def optimise(basis: Basis, arcs: Arcs, accuracy: float, block: int, stop: np.ndarray) -> int:
     """Pivot until no unit of flow can gain `accuracy` times the total cost. Counts the pivots."""
-    count, nodes, pivots, settled = (
-        len(arcs.costs),
-        np.empty((3, len(basis.parents)), np.uint32),
-        0,
-        False,
-    )
+    count = len(arcs.costs)
+    nodes = np.empty((3, len(basis.parents)), np.uint32)
+    pivots = 0
+    settled = False
     work = Scratch(np.empty(count), np.zeros(len(basis.parents)), nodes[0], nodes[1], nodes[2])
     start = 0
     while not settled and not stop[0]:
@@ -271,11 +265,9 @@ def split_flows(
     A forest stays one. The root is a group of its own, with endless mass.
     """
     cursors, left = starts.copy(), masses.copy()
-    pieces, amounts, count = (
-        np.empty((2, len(flows) + len(masses)), np.int64),
-        np.empty(len(flows) + len(masses), np.int64),
-        0,
-    )
+    pieces = np.empty((2, len(flows) + len(masses)), np.int64)
+    amounts = np.empty(len(flows) + len(masses), np.int64)
+    count = 0
     for move in range(len(flows)):
         flow = flows[move]
         while flow > 0:

@@ -199,12 +199,10 @@ def _find_path(
 
     The search is breadth first, but every new row looks for a way out before any is expanded.
     """
-    (bonuses, ceilings), found, gaps, keys = (
-        search.unreached,
-        search.found,
-        search.gaps,
-        search.keys,
-    )
+    (bonuses, ceilings) = search.unreached
+    found = search.found
+    gaps = search.gaps
+    keys = search.keys
     search.reached[0], search.seen[root] = root, number
     best, row_count, looked, expanded, column_count, queued = (np.inf, root, -1), 1, 0, 0, 0, 0
     while True:
