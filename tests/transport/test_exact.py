@@ -206,11 +206,11 @@ def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
         epd.ot_distance(
             epd.DiagramBatch(torch.rand(50, 300, 2), weights=weights), torch.rand(300, 2)
         )
+    assert all(flag[0] for flag in flags)
+    assert len(calls) <= torch.get_num_threads()
     release.set()
     for job in [thread for thread in threading.enumerate() if thread.name.endswith("(work)")]:
         job.join()  # One that went on compiling would swallow a later test's warnings.
-    assert all(flag[0] for flag in flags)
-    assert len(calls) <= torch.get_num_threads()
 
 
 @pytest.mark.parametrize(
