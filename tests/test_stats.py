@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 import torch_epd as epd
 from tests import reference
 from tests.reference import INF, lattice_diagrams, random_diagrams, weighted
-from torch_epd.stats import _pool, confidence_band, select_bandwidth, two_sample_test
+from torch_epd.stats import _bandwidth, _pool, confidence_band, select_bandwidth, two_sample_test
 
 DIAGRAMS = random_diagrams(9)
 WEIGHTS = [np.linspace(0.2, 2, len(diagram)) for diagram in DIAGRAMS]
@@ -22,6 +23,11 @@ def gram(diagrams, weights, bandwidth, power):
     return np.array(
         [[reference.inner_product(*a, *b, bandwidth, power) for a in measures] for b in measures]
     )
+
+
+def left_out_error(diagrams, weights, power, h):
+    wide, narrow = (gram(diagrams, weights, s, power) / (2 * np.pi * s**2) for s in (h * 2**0.5, h))
+    return wide.mean() - 2 * narrow[~np.eye(len(diagrams), dtype=bool)].mean()
 
 
 @given(
@@ -39,17 +45,22 @@ def test_the_tiles_give_the_kernels_inner_products(monkeypatch, diagrams, bandwi
 
 @pytest.mark.parametrize("power", [0, 1])
 def test_the_bandwidth_minimises_the_error_of_leaving_diagrams_out(power):
-    def error(h):
-        wide, narrow = (
-            gram(DIAGRAMS, WEIGHTS, s, power) / (2 * np.pi * s**2) for s in (h * 2**0.5, h)
-        )
-        return wide.mean() - 2 * narrow[~np.eye(9, dtype=bool)].mean()
-
+    error = partial(left_out_error, DIAGRAMS, WEIGHTS, power)
     batch, candidates = weighted(DIAGRAMS, WEIGHTS), np.geomspace(0.02, 2, 25)
     best = min(candidates, key=error)
     assert candidates[0] < best < candidates[-1]
     assert select_bandwidth(iter(batch), persistence_power=power, candidates=candidates) == best
     assert select_bandwidth(batch, persistence_power=power) == pytest.approx(best, rel=0.2)
+
+
+@pytest.mark.parametrize("misleading", [1, 0.1, 8])
+def test_a_pilot_sample_does_not_decide_the_bandwidth(misleading, monkeypatch):
+    monkeypatch.setattr(_bandwidth, "PILOT_POINTS", 1)
+    monkeypatch.setattr(_bandwidth, "PILOT_DIAGRAMS", 3)
+    diagrams = [d * (1 if i % 3 else misleading) for i, d in enumerate(DIAGRAMS)]
+    error = partial(left_out_error, diagrams, [np.ones(len(d)) for d in diagrams], 0)
+    best = min(np.geomspace(0.005, 5, 100), key=error)
+    assert select_bandwidth(diagrams) == pytest.approx(best, rel=0.1)
 
 
 def test_the_bandwidth_follows_units_and_axes():

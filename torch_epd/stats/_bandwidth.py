@@ -1,16 +1,17 @@
 """A bandwidth by cross-validation (Chazal and Divol, 2018)."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import count
 from typing import Any
 
 from .._core import checks, track
 from ._pool import Pool, require_diagrams
 
-MOST_RUNGS = 26  # Each is √2 below the last.
+MOST_RUNGS = 30  # Each is √2 below the last.
 PATIENCE = 3  # Rungs in a row that do no better.
+PILOT_POINTS, PILOT_DIAGRAMS = 100_000, 20  # A sample this large says where to start looking.
 
 
 def select_bandwidth(
@@ -46,35 +47,63 @@ def select_bandwidth(
     require_diagrams(n := pool.diagrams, 2, "diagrams")
     if len(pool.masses) == 0:
         raise ValueError(f"the {n} diagrams have no finite point off the diagonal")
-    gram_sums, label = cache(pool.gram_sums), "bandwidths" if progress else None
+    error, label = _error_estimate(pool, n), "bandwidths" if progress else None
+    if candidates is not None:
+        if not (given := [checks.positive("a candidate", float(x)) for x in candidates]):
+            raise ValueError("candidates must hold at least one bandwidth")
+        return min(track(given, label), key=error)
+    if (top := 2 * pool.spread()) == 0:
+        raise ValueError("all the mass is at one point, so no bandwidth is best; pass candidates")
+    stride = min(len(pool.masses) // PILOT_POINTS, n // PILOT_DIAGRAMS)
+    pilot = _error_estimate(pool.every(stride), n) if stride > 1 else error
+
+    def bandwidth_at(rung: float) -> float:
+        return top / 2 ** (rung / 2)
+
+    start = _scan(lambda rung: pilot(bandwidth_at(rung)), label)
+    return bandwidth_at(_descend(lambda rung: error(bandwidth_at(rung)), start, label))
+
+
+def _error_estimate(pool: Pool, n: int) -> Callable[[float], float]:
+    """The error of the mean of n diagrams like the pool's, up to a constant and a factor."""
+    gram_sums, m = cache(pool.gram_sums), pool.diagrams
+
+    def mean_products(bandwidth: float) -> tuple[float, float]:
+        """Of a diagram with itself, and with another. Rounding lets neighbouring rungs share."""
+        total, trace = gram_sums(float(f"{bandwidth:.9g}"))
+        return trace / m, (total - trace) / (m * (m - 1))
 
     def error(bandwidth: float) -> float:
-        """Up to a constant and a factor. Rounding the keys lets neighbouring rungs share a sum."""
-        (squared, _), (total, trace) = (
-            gram_sums(float(f"{h:.9g}")) for h in (bandwidth * 2**0.5, bandwidth)
-        )
-        return (squared / (2 * n * n) - 2 * (total - trace) / (n * (n - 1))) / bandwidth**2
+        own, cross = mean_products(bandwidth * 2**0.5)
+        squared_norm = (own + (n - 1) * cross) / (2 * n)
+        return (squared_norm - 2 * mean_products(bandwidth)[1]) / bandwidth**2
 
-    if candidates is None:
-        return _search(error, pool.spread(), label)
-    if not (given := [checks.positive("a candidate", float(x)) for x in candidates]):
-        raise ValueError("candidates must hold at least one bandwidth")
-    return min(track(given, label), key=error)
+    return error
 
 
-def _search(error: Callable[[float], float], spread: float, label: str | None) -> float:
-    if spread == 0:
-        raise ValueError("all the mass is at one point, so no bandwidth is best; pass candidates")
-    errors: dict[float, float] = {}
+def _scan(error: Callable[[int], float], label: str | None) -> int:
+    """The best rung, from the top down for as long as it pays."""
+    best = 0
     for rung in track(range(MOST_RUNGS), label):
-        bandwidth = 2 * spread / 2 ** (rung / 2)
-        errors[bandwidth] = error(bandwidth)
-        best = min(errors, key=errors.__getitem__)
-        if round(2 * math.log2(best / bandwidth)) >= PATIENCE:
-            return min(best * 2**0.25, best, best / 2**0.25, key=error)
+        best = min(best, rung, key=error)
+        if rung - best >= PATIENCE:
+            break
+    return best
+
+
+def _descend(error: Callable[[int], float], rung: int, label: str | None) -> float:
+    """From a rung to the nearest minimum, which a parabola places between the rungs."""
+    for _ in track(count(), label):
+        above, here, below = (error(rung + step) for step in (-1, 0, 1))
+        if here <= min(above, below):
+            curvature = above + below - 2 * here
+            return rung + ((above - below) / (2 * curvature) if curvature else 0)
+        if rung + 1 >= MOST_RUNGS and below < above:
+            break
+        rung += 1 if below < above else -1
     warnings.warn(
         "the error keeps falling with the bandwidth, as it does when the diagrams share points or "
         "lie on a line, like those of degree 0; pass candidates no finer than the bins",
         stacklevel=3,
     )
-    return best
+    return rung

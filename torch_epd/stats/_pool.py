@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .._core import run_slices, to_numpy
+from .._core import run_by_cost, run_slices, to_numpy
 from ..batch import support, weighed_by_length
 from ..estimation import coordinates
 from ..forms import Source
@@ -47,6 +47,10 @@ class Pool(NamedTuple):
         points, masses = (np.concatenate([pool[field] for pool in pools]) for field in (0, 1))
         return Pool(points, masses, np.concatenate(owners), int(firsts[-1]))
 
+    def every(self, stride: int) -> "Pool":
+        kept, count = self.owners % stride == 0, len(range(0, self.diagrams, stride))
+        return Pool(self.points[kept], self.masses[kept], self.owners[kept] // stride, count)
+
     def spread(self) -> float:
         """The root mean square distance of the mass from its centre."""
         if len(self.masses) == 0:
@@ -67,35 +71,44 @@ class Pool(NamedTuple):
 
     def gram_sums(self, bandwidth: float) -> tuple[float, float]:
         """The sum and the trace of `gram`, which is not made."""
-        total = trace = 0.0
-        for _, rows, tiles in self._smoothed(bandwidth):
-            sums = (
-                np.add.reduceat(rows, tiles[:-1])
-                if len(tiles) > 64
-                else [rows[a:b].sum(0) for a, b in pairwise(tiles)]
-            )
-            total = total + np.einsum("ij,ij->", sums, sums)
-            trace = trace + np.einsum("ij,ij->", rows, rows)
-        return total, trace
-
-    def _smoothed(self, bandwidth: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some tiles at a time: each row's diagram, the rows, and where each tile's rows start."""
-        from ._kernels.tiles import DEVIATION, TILE, smooth_rows, sort_into_tiles
+        from ._kernels.tiles import squared_norms
 
         if len(self.masses) == 0:
-            return
+            return 0.0, 0.0
+        points, entries, starts, tiles = self._tiled(bandwidth)
+        norms = np.zeros((len(tiles) - 1, 2))
+
+        def job(some: slice, stop: np.ndarray) -> None:
+            bounds = tiles[some.start : some.stop + 1]
+            squared_norms(points, self.masses, entries, starts, bounds, norms[some])
+
+        run_by_cost(job, 1e-7 * np.diff(starts[tiles]), None)
+        return tuple(norms.sum(0).tolist())
+
+    def _tiled(self, bandwidth: float) -> tuple[np.ndarray, ...]:
+        """The points in grid steps, and what `sort_into_tiles` makes of them."""
+        from ._kernels.tiles import DEVIATION, sort_into_tiles
+
         middle = np.median(self.points[:: 1 + len(self.points) // 1000], 0)
         points = (self.points - middle) * (math.sqrt(2) * DEVIATION / bandwidth)
-        if not np.abs(points).max() < 1e13:
+        if not max(points.max(), -points.min()) < 1e13:
             raise ValueError(
                 f"a bandwidth of {bandwidth:g} is too small for points so far apart; cap or drop "
                 "huge bars"
             )
-        entries, starts, tiles = sort_into_tiles(points, self.owners)
+        return points, *sort_into_tiles(points, self.owners)
+
+    def _smoothed(self, bandwidth: float) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Some tiles at a time: each row's diagram, the rows, and where each tile's rows start."""
+        from ._kernels.tiles import TILE, smooth_rows
+
+        if len(self.masses) == 0:
+            return
+        points, entries, starts, tiles = self._tiled(bandwidth)
         cuts = np.unique([*tiles.searchsorted(range(0, tiles[-1], ROWS_AT_ONCE)), len(tiles) - 1])
         for first, last in pairwise(cuts):
             own = starts[tiles[first] : tiles[last] + 1]
-            rows = np.empty((len(own) - 1, TILE, TILE))
+            rows = np.zeros((len(own) - 1, TILE, TILE))
 
             def smooth(part: slice, own: np.ndarray = own, rows: np.ndarray = rows) -> None:
                 smooth_rows(

@@ -9,6 +9,11 @@ from ..._core.compiling import int64, kernel, sort_by, step_kernel
 TILE = 32  # Nodes on a side.
 DEVIATION = 1.1  # Sums over the nodes then equal integrals to 10⁻⁵.
 WINDOW = 10  # Nodes that a point reaches on each axis.
+FEW_ENTRIES = 3  # Past this, sweeping a whole tile is quicker than visiting their windows.
+
+RATE = -0.5 / DEVIATION**2
+RATIO_STEP = math.exp(2 * RATE)
+UNIT_NORM = 1 / (math.sqrt(math.pi) * DEVIATION)
 
 
 @step_kernel
@@ -60,14 +65,54 @@ def _tile(value: float, last: int) -> float:
 
 
 @step_kernel
-def _profile(value: float, last: int, weights: np.ndarray) -> int:
-    """Write the Gaussian at the window's nodes, each from the one before. Returns its place."""
-    first, rate = _first_node(value), -0.5 / DEVIATION**2
-    gap = first - value
-    weight, ratio = math.exp(rate * gap * gap), math.exp(rate * (2 * gap + 1))
-    for node in range(WINDOW):
-        weights[node], weight, ratio = weight, weight * ratio, ratio * math.exp(2 * rate)
-    return int64(min(max(first - TILE * _tile(value, last), -WINDOW), TILE))
+def _reach(value: float, last: int) -> tuple[np.uint64, np.uint64, float]:
+    """The nodes of a tile that a point reaches, as a range, and how far the first is from it."""
+    first, corner = _first_node(value), TILE * _tile(value, last)
+    low, high = max(first - corner, 0.0), min(first - corner + WINDOW, TILE)
+    return np.uint64(low), np.uint64(high), corner + low - value
+
+
+@step_kernel
+def _profile(value: float, last: int, weights: np.ndarray) -> tuple[np.uint64, np.uint64]:
+    """Write the Gaussian at the nodes in reach, each from the one before. Returns their range."""
+    low, high, gap = _reach(value, last)
+    weight, ratio = math.exp(RATE * gap * gap), math.exp(RATE * (2 * gap + 1))
+    for node in range(low, high):
+        weights[node], weight, ratio = weight, weight * ratio, ratio * RATIO_STEP
+    return low, high
+
+
+@step_kernel
+def _add_point(
+    points: np.ndarray, masses: np.ndarray, entry: int, profiles: np.ndarray, tile: np.ndarray
+) -> float:
+    """Add a Gaussian, of norm one for a unit mass. Returns how much the squared norm grew."""
+    i, growth = entry >> 2, 0.0
+    top, bottom = _profile(points[i, 0], entry & 1, profiles[0])
+    left, right = _profile(points[i, 1], entry >> 1 & 1, profiles[1])
+    for x in range(top, bottom):
+        weight, line = masses[i] * profiles[0, x] * UNIT_NORM, 0.0
+        for y in range(left, right):
+            before, added = tile[x, y], weight * profiles[1, y]
+            tile[x, y], line = before + added, line + added * (2 * before + added)
+        growth += line
+    return growth
+
+
+@step_kernel
+def _pour(points: np.ndarray, entries: np.ndarray, tile: np.ndarray, pooled: np.ndarray) -> None:
+    """Move the smoothed entries from their tile to the pooled one."""
+    if len(entries) > FEW_ENTRIES:
+        for x in range(TILE):
+            for y in range(TILE):
+                pooled[x, y], tile[x, y] = pooled[x, y] + tile[x, y], 0.0
+        return
+    for entry in entries:
+        top, bottom, _ = _reach(points[entry >> 2, 0], entry & 1)
+        left, right, _ = _reach(points[entry >> 2, 1], entry >> 1 & 1)
+        for x in range(top, bottom):
+            for y in range(left, right):
+                pooled[x, y], tile[x, y] = pooled[x, y] + tile[x, y], 0.0
 
 
 @kernel
@@ -78,20 +123,33 @@ def smooth_rows(
     starts: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """Fill (R, TILE, TILE) rows, scaled so that a unit mass has the norm one."""
-    across = np.empty(WINDOW)
-    along = np.empty(WINDOW)
-    canvas = np.empty((TILE + 2 * WINDOW, TILE + 2 * WINDOW))
+    """Add each row's points to its place in (R, TILE, TILE) zeros."""
+    profiles = np.empty((2, TILE))
     for row in range(len(rows)):
-        canvas[:] = 0.0
+        tile = rows[row]
         for entry in entries[starts[row] : starts[row + 1]]:
-            i, mass = entry >> 2, masses[entry >> 2] / (math.sqrt(math.pi) * DEVIATION)
-            top = _profile(points[i, 0], entry & 1, across)
-            left = _profile(points[i, 1], entry >> 1 & 1, along)
-            for x in range(WINDOW):
-                line, weight = canvas[top + WINDOW + x][left + WINDOW :], mass * across[x]
-                for y in range(WINDOW):
-                    line[y] += weight * along[y]
+            _add_point(points, masses, entry, profiles, tile)
+
+
+@kernel
+def squared_norms(
+    points: np.ndarray,
+    masses: np.ndarray,
+    entries: np.ndarray,
+    starts: np.ndarray,
+    tiles: np.ndarray,
+    norms: np.ndarray,
+) -> None:
+    """For each tile, write the squared norm of its rows' sum, and the sum of their own."""
+    profiles, own, pooled = np.empty((2, TILE)), np.zeros((TILE, TILE)), np.zeros((TILE, TILE))
+    for tile in range(len(norms)):
+        whole, parts = 0.0, 0.0
+        for row in range(tiles[tile], tiles[tile + 1]):
+            members = entries[starts[row] : starts[row + 1]]
+            for entry in members:
+                parts += _add_point(points, masses, entry, profiles, own)
+            _pour(points, members, own, pooled)
         for x in range(TILE):
             for y in range(TILE):
-                rows[row, x, y] = canvas[x + WINDOW, y + WINDOW]
+                whole, pooled[x, y] = whole + pooled[x, y] ** 2, 0.0
+        norms[tile, 0], norms[tile, 1] = whole, parts
