@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_epd._core.compiling import inner_kernel, kernel, step_kernel
+from torch_epd._core.compiling import inner_kernel, int64, kernel, step_kernel
 
 from .cost import Cost, move_cost
 
@@ -21,27 +21,31 @@ class Tree(NamedTuple):
     boxes: np.ndarray  # (2 · leaves, 4): lowest birth and death, highest birth and death
 
 
+@step_kernel
+def _bring_forward(keys: np.ndarray, order: np.ndarray, pivot: float, ties: bool) -> int:
+    """Put the keys under the pivot first, and count them. There is no branch to mispredict."""
+    front = np.uint64(0)
+    for i in range(len(keys)):
+        key, index = keys[i], order[i]
+        keys[i], order[i] = keys[front], order[front]
+        keys[front], order[front] = key, index
+        front += np.uint64(key <= pivot if ties else key < pivot)
+    return int64(front)
+
+
 @inner_kernel
-def _select(
-    points: np.ndarray, order: np.ndarray, low: int, high: int, rank: int, axis: int
-) -> None:
-    """Quickselect: no point before `rank` is then above one after it."""
-    while low < high:
-        pivot, i, j = points[order[(low + high) // 2], axis], low, high
-        while i <= j:
-            while points[order[i], axis] < pivot:
-                i += 1
-            while points[order[j], axis] > pivot:
-                j -= 1
-            if i <= j:
-                order[i], order[j] = order[j], order[i]
-                i, j = i + 1, j - 1
-        if rank <= j:
-            high = j
-        elif rank >= i:
-            low = i
-        else:
-            break
+def _select(keys: np.ndarray, order: np.ndarray, rank: int) -> None:
+    """Quickselect: no key before `rank` is then above one after it."""
+    while 0 < rank < len(keys):
+        a, b, c = keys[len(keys) // 4], keys[len(keys) // 2], keys[3 * len(keys) // 4]
+        pivot = max(min(a, b), min(max(a, b), c))
+        front = _bring_forward(keys, order, pivot, False)
+        if rank < front:
+            keys, order = keys[:front], order[:front]
+            continue
+        if front == 0:  # The pivot is the least, and its equals need no ordering.
+            front = _bring_forward(keys, order, pivot, True)
+        keys, order, rank = keys[front:], order[front:], rank - front
 
 
 @kernel
@@ -50,22 +54,24 @@ def build(points: np.ndarray, order: np.ndarray, leaf_size: int) -> np.ndarray:
     count, leaves = len(order), 1
     while leaves * leaf_size < count:
         leaves *= 2
-    boxes = np.empty((2 * leaves, 4))
+    boxes, keys = np.empty((2 * leaves, 4)), np.empty((2, count))
     width = 1
     for node in range(1, 2 * leaves):
         if node == 2 * width:
             width = node
         start, stop = (node - width) * count // width, (node - width + 1) * count // width
-        for axis in range(2):
-            lowest, highest = np.inf, -np.inf
-            for i in range(start, stop):
-                lowest = min(lowest, points[order[i], axis])
-                highest = max(highest, points[order[i], axis])
-            boxes[node, axis], boxes[node, axis + 2] = lowest, highest
+        left = bottom = np.inf
+        right = top = -np.inf
+        for i in range(start, stop):
+            x, y = points[order[i], 0], points[order[i], 1]
+            keys[0, i], keys[1, i] = x, y
+            left, right = min(left, x), max(right, x)
+            bottom, top = min(bottom, y), max(top, y)
+        boxes[node, 0], boxes[node, 1], boxes[node, 2], boxes[node, 3] = left, bottom, right, top
         if width < leaves:
-            taller = boxes[node, 3] - boxes[node, 1] > boxes[node, 2] - boxes[node, 0]
+            axis = 1 if top - bottom > right - left else 0
             middle = (2 * (node - width) + 1) * count // (2 * width)
-            _select(points, order, start, stop - 1, middle, 1 if taller else 0)
+            _select(keys[axis, start:stop], order[start:stop], middle - start)
     return boxes
 
 
