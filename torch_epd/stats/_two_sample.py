@@ -63,7 +63,8 @@ def two_sample_test(
             "take a sample"
         )
     if bandwidth is None:
-        bandwidths = [share * (pool.spread() or 1.0) for share in SPREADS]
+        spread = pool.spread() or 1.0
+        bandwidths = [share * spread for share in SPREADS]
     else:
         bandwidths = [checks.positive("bandwidth", bandwidth)]
 

@@ -49,6 +49,18 @@ def _deal(
 
 
 @inner_kernel
+def _bubble(values: np.ndarray, items: np.ndarray) -> None:
+    """One pass with no branch. It spares the insertion sort most of its mispredicted ones."""
+    value, item = values[0], int64(items[0])
+    for i in range(1, len(values)):
+        following, its_item = values[i], int64(items[i])
+        swap = (item ^ its_item) * (value > following)
+        values[i - 1], items[i - 1] = min(value, following), item ^ swap
+        value, item = max(following, value), its_item ^ swap
+    values[-1], items[-1] = value, item
+
+
+@inner_kernel
 def _insertion_sort(values: np.ndarray, items: np.ndarray) -> None:
     one = np.uint64(1)  # Unsigned, so that indexing needs no test for a negative.
     for i in range(1, len(values)):
@@ -77,4 +89,5 @@ def sort_by(values: np.ndarray, items: np.ndarray) -> None:
                     runs[pending], runs[pending + 1] = start + done, start + ends[bucket]
                     pending += 2
                 done = ends[bucket]
+        _bubble(values, items)
     _insertion_sort(values, items)

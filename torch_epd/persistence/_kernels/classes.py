@@ -49,7 +49,7 @@ def _add_class(store: Vectors, cls: int, coefficient: int) -> None:
     store.sums[cls] += coefficient
 
 
-@inner_kernel
+@step_kernel
 def add(store: Vectors, vector: int, factor: int) -> None:
     """Add a multiple of an `updated` vector to the sum."""
     if vector == 0:
@@ -59,7 +59,7 @@ def add(store: Vectors, vector: int, factor: int) -> None:
         _add_class(store, store.entries[at, 0], factor * store.entries[at, 1])
 
 
-@inner_kernel
+@step_kernel
 def reduce_sum(store: Vectors) -> int:
     """Reduce the sum modulo the prime, and count the classes that are left in it."""
     kept = 0
@@ -130,7 +130,7 @@ def kill_youngest(store: Vectors) -> int:
     return youngest
 
 
-@inner_kernel
+@step_kernel
 def _substitute(store: Vectors, vector: int) -> None:
     """Replace the vector's dead classes by their relations, which are up to date."""
     head, dead = store.heads[vector], False

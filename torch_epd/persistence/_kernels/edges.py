@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._core.compiling import inner_kernel, kernel, sort_by
+from ..._core.compiling import inner_kernel, int64, kernel, sort_by, step_kernel
 
 END_BITS = 16  # An edge is its two ends in one uint32.
 END_MASK = (1 << END_BITS) - 1
@@ -31,7 +31,7 @@ def table_of(rows: np.ndarray, is_matrix: bool) -> tuple[np.ndarray, float]:
     return table, unit
 
 
-@inner_kernel
+@step_kernel
 def squares_from(table: np.ndarray, point: int, squares: np.ndarray) -> None:
     """The squared distances from a point to the first `len(squares)` points."""
     for j in range(len(squares)):
@@ -55,7 +55,7 @@ def _measure(
 ) -> None:
     """Fill in the lower triangle of lengths, row after row, and each point's longest."""
     for i in range(len(farthest)):
-        row, longest = lengths[i * (i - 1) // 2 : i * (i + 1) // 2], -np.inf
+        row = lengths[i * (i - 1) // 2 : i * (i + 1) // 2]
         if is_matrix:
             for j in range(i):
                 row[j] = table[i, j]
@@ -63,11 +63,11 @@ def _measure(
             squares_from(table, i, row)
             for j in range(i):
                 row[j] = math.sqrt(row[j]) * unit
-        for j in range(i):
+        longest = 0
+        for j in range(i):  # The bits of lengths are in their order, and integer maxima vectorise.
             farthest[j] = row[j] if row[j] > farthest[j] else farthest[j]
-        for j in range(i):
-            longest = max(longest, row[j])
-        farthest[i] = longest
+            longest = max(longest, int64(np.float64(row[j]).view(np.int64)))
+        farthest[i] = np.int64(longest).view(np.float64)
 
 
 @kernel

@@ -67,7 +67,7 @@ def _next_common(graph: Graph) -> int:
     return -1
 
 
-@inner_kernel
+@step_kernel
 def _fill_triangles(
     graph: Graph, store: Vectors, a: int, b: int, edge: int, deaths: np.ndarray
 ) -> int:
