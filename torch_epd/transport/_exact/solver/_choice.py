@@ -142,9 +142,10 @@ class Solver:
 def _patience(problem: Problem) -> float:
     """The row scans that matching may spend before the simplex is the better bet.
 
-    That happens where much mass must shift.
+    That happens where much mass must shift, and sooner if most of it is far from the diagonal.
     """
     n, m = len(problem.a), len(problem.b)
     if n * m <= FEW_PAIRS:
         return math.inf
-    return (n + m) * (1 if min(n, m) > MANY_POINTS else 20)
+    is_far = 2 * np.count_nonzero(problem.a_costs > 1) > n
+    return (n + m) * (1 if min(n, m) > MANY_POINTS else 3 if is_far else 20)
