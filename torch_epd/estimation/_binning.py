@@ -1,8 +1,8 @@
 """Mass per bin under each kernel. No tensor of points × H × W is ever made."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,7 +24,8 @@ KERNELS = ("hard", "linear", "gaussian")
 JOB_SLOTS = 1 << 18
 
 
-class Binning(NamedTuple):
+@dataclass(frozen=True)
+class Binning:
     rows: Tensor  # (H + 1,) birth edges
     columns: Tensor  # (W + 1,) death or persistence edges
     kernel: str

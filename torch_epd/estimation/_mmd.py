@@ -86,10 +86,9 @@ def _discrepancy(
     count, inner = pair_count(a.mask.shape[0], b.mask.shape[0]), InnerProduct(bandwidth)
     dtype = torch.float64 if use_kernels(a.points, b.points) else result_dtype(a, b)
     first, second = (weighed_by_length(support(batch, dtype), exponent) for batch in (a, b))
-    selves = evaluate_fused(inner, *first[:2]) + evaluate_fused(inner, *second[:2])
-    cross = evaluate_fused(
-        inner, *(x.expand(count, *x.shape[1:]) for x in (*first[:2], *second[:2]))
-    )
+    sides = [(side.points, side.masses) for side in (first, second)]
+    selves = evaluate_fused(inner, *sides[0]) + evaluate_fused(inner, *sides[1])
+    cross = evaluate_fused(inner, *(x.expand(count, *x.shape[1:]) for x in sides[0] + sides[1]))
     squares = selves - 2 * cross
     # What rounding can make of equal inputs is zero, and has no gradient.
     squares = torch.where(squares <= 4 * torch.finfo(dtype).eps * selves, 0, squares)
