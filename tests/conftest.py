@@ -37,7 +37,12 @@ def pytest_generate_tests(metafunc):
             if "float64" in marks
             else set()
         )
-        metafunc.parametrize("device", [x for x in DEVICES if x not in unfit], indirect=True)
+        chosen = [
+            pytest.param(x, marks=[pytest.mark.slow] * (x in ("second", "narrow")))
+            for x in DEVICES
+            if x not in unfit
+        ]
+        metafunc.parametrize("device", chosen, indirect=True)
 
 
 @pytest.fixture

@@ -54,6 +54,7 @@ def test_the_bandwidth_minimises_the_error_of_leaving_diagrams_out(power):
 
 
 @pytest.mark.parametrize("misleading", [1, 0.1, 8])
+@pytest.mark.slow
 def test_a_pilot_sample_does_not_decide_the_bandwidth(misleading, monkeypatch):
     monkeypatch.setattr(_bandwidth, "PILOT_POINTS", 1)
     monkeypatch.setattr(_bandwidth, "PILOT_DIAGRAMS", 3)

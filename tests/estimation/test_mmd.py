@@ -57,6 +57,7 @@ def test_zero_with_no_gradient_at_equal_inputs(root, path, device):
 
 
 @pytest.mark.parametrize("power", [0, 1.5])
+@pytest.mark.slow
 def test_gradcheck(power, path, small_chunks):
     def distance(x, a, y, b):
         sides = epd.DiagramBatch(x, weights=a), epd.DiagramBatch(y, weights=b)

@@ -246,6 +246,7 @@ def test_units_do_not_matter(function, unit, dtype):
         ("grids.sweep_images", lambda: epd.cubical_diagrams(torch.zeros(40, 600, 600))),
     ],
 )
+@pytest.mark.slow
 def test_ctrl_c_raises_the_flag_that_kernels_poll(kernel, call, monkeypatch, request):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))

@@ -54,6 +54,7 @@ def centre(points, masses, p, device="cpu"):
 
 @pytest.mark.parametrize("p", [1, 1.05, 1.5, 4, 30, INF])
 @given(st.lists(st.tuples(lattice_points, st.integers(1, 9)), min_size=1, max_size=8))
+@pytest.mark.slow
 def test_p_centres_on_repeated_collinear_and_single_points(p, path, rows):
     points = np.array([point for point, _ in rows], float) + np.array([0, 20])
     masses = np.array([mass for _, mass in rows], float)

@@ -83,6 +83,7 @@ def test_units_do_not_matter(kernel, unit):
 
 @pytest.mark.parametrize("kernel", SMOOTH)
 @pytest.mark.parametrize("diagonal", [True, False])
+@pytest.mark.slow
 def test_gradients_of_everything(kernel, diagonal, path, small_chunks):
     quantizer = epd.EPDQuantizer(
         3, init=CODEBOOK * [[1], [1.1], [1]], kernel=kernel, learnable=True, diagonal=diagonal

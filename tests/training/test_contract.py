@@ -212,6 +212,7 @@ def test_exports_to_plain_torch(name, device):
 
 
 @pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.slow
 def test_no_stray_cpu_tensor_and_no_host_sync(name):
     expected = run(LAYERS[name](), *inputs())
     layer = LAYERS[name]().to("meta")

@@ -77,6 +77,7 @@ def test_hard_bins_are_numpys_beside_every_edge(counts):
     )
 
 
+@pytest.mark.slow
 def test_the_path_is_lean(counts):
     def check(job, most_ops, most_reads):
         counts.clear()

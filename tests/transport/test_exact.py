@@ -86,6 +86,7 @@ def test_weighted_infinite_bars():
     ("p", "internal_p"), [(1, 2), (2, 2), (3, 1), (2, INF), (1.5, 3), (INF, 2)]
 )
 @pytest.mark.float64
+@pytest.mark.slow
 def test_gradcheck_in_points_and_weights(p, internal_p, device):
     a = epd.as_batch(random_diagrams(2, most=7), device=device)
     b = epd.as_batch(random_diagrams(1, 1, 7), device=device)
@@ -187,6 +188,7 @@ def test_ten_thousand_points_reach_the_optimum():
 
 
 @pytest.mark.parametrize("stuck_in", [augmenting_paths, network_simplex])
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_job(stuck_in, monkeypatch, request):
     # A shell's background jobs ignore SIGINT.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -244,6 +246,7 @@ def test_weights_beyond_the_solvers_range_are_reported():
         epd.ot_distance(*sides)
 
 
+@pytest.mark.slow
 def test_a_large_shift_and_a_large_epd_against_its_codebook():
     rng = np.random.default_rng(0)
     x = rng.random((6_000, 2)) + np.array([0, 3])

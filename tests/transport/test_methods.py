@@ -16,10 +16,10 @@ from tests.reference import INF, lattice_diagrams, random_diagram, weighted
 from torch_epd.transport._exact.solver import _choice
 from torch_epd.transport._exact.solver.methods import borderline_points, network_simplex
 
+FORCED = ["matching", "merged", "all pairs", "coarse to fine", "borderline"]
 
-@pytest.fixture(
-    params=["automatic", "matching", "merged", "all pairs", "coarse to fine", "borderline"]
-)
+
+@pytest.fixture(params=["automatic", *(pytest.param(x, marks=pytest.mark.slow) for x in FORCED)])
 def method(request, monkeypatch):
     """Forces a method wherever it applies. At p = inf, the last three force the weighted flow."""
     if request.param == "matching":
@@ -119,6 +119,7 @@ def test_the_plan_is_admissible_and_optimal(method, x, y, p, with_weights):
 
 
 @given(lattice_diagrams, lattice_diagrams, lattice_diagrams, st.sampled_from([1, 2, 5, INF]))
+@pytest.mark.slow
 def test_metric_axioms(method, x, y, z, p):
     def distance(first, second):
         return epd.ot_distance(

@@ -21,6 +21,7 @@ def unit_scale(seed, size=60):
 
 @pytest.mark.parametrize(("p", "blur"), [(2, 0.01), (1, 0.001)])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_near_the_exact_value_with_default_settings(p, blur, seed, device):
     x, y = unit_scale(seed)
     found = epd.sinkhorn_divergence(
@@ -130,6 +131,7 @@ def test_it_says_when_it_cannot_deliver():
 @pytest.mark.parametrize("sizes", [(40, 30), (5, 90), (90, 5)])
 @pytest.mark.parametrize(("p", "blur"), [(1, 0.05), (2, 0.2), (3, 0.3)])
 @pytest.mark.parametrize("spread", [1, 8])
+@pytest.mark.slow
 def test_newton_and_sinkhorn_agree_in_values_and_gradients(sizes, p, blur, spread, monkeypatch):
     rng = np.random.default_rng(0)
     points = [
@@ -158,6 +160,7 @@ def test_float32_alone_gives_values_and_gradients(device):
 
 
 @pytest.mark.parametrize("blur", [0.05, 0.01])
+@pytest.mark.slow
 def test_a_batch_takes_few_ops(blur, counts):
     births = torch.distributions.Gamma(4, 4).sample((2, 8, 100))
     lifetimes = torch.empty(2, 8, 100).exponential_(1 / 0.15)
