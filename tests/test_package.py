@@ -34,6 +34,8 @@ LAYERS = [
         "segmentation",
         "stats",
         "_classifier",
+        "_vectorizer",
+        "_samples",
     },
     {"quantization", "transport", "estimation"},
     {"datasets", "persistence", "io"},

@@ -8,7 +8,6 @@ import importlib as _importlib
 import typing as _typing
 
 from . import _moved, callbacks, datasets, plot, stats
-from ._classifier import NearestEPDClassifier
 from .batch import DiagramBatch
 from .estimation import EPDHistogram, MMDLoss, empirical_epd, mmd_distance, total_persistence
 from .forms import as_batch, collate
@@ -24,6 +23,10 @@ from .quantization import CodebookOptimizer, EPDQuantizer, quantize_each
 from .segmentation import CubicalOTLoss
 from .transport import OTLoss, TransportPlan, ot_distance, ot_plan, pairwise_ot, sinkhorn_divergence
 
+if _typing.TYPE_CHECKING:
+    from ._classifier import NearestEPDClassifier
+    from ._vectorizer import EPDVectorizer
+
 __version__ = "0.2.0"
 
 __all__ = [
@@ -32,6 +35,7 @@ __all__ = [
     "DiagramBatch",
     "EPDHistogram",
     "EPDQuantizer",
+    "EPDVectorizer",
     "MMDLoss",
     "NearestEPDClassifier",
     "OTLoss",
@@ -61,9 +65,17 @@ __all__ = [
 
 _moved.register_old_paths()
 
+# These import scikit-learn, which is slow.
+_ESTIMATORS = {"EPDVectorizer": "_vectorizer", "NearestEPDClassifier": "_classifier"}
+
 if not _typing.TYPE_CHECKING:
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_ESTIMATORS})
 
     def __getattr__(name: str) -> object:
         if name in ("lightning", "transformers"):  # Extras, and slow to import.
             return _importlib.import_module(f"{__name__}.{name}")
+        if name in _ESTIMATORS:
+            return getattr(_importlib.import_module(f"{__name__}.{_ESTIMATORS[name]}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

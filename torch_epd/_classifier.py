@@ -1,23 +1,28 @@
 """The classifier of the paper's last appendix."""
 
-import inspect
-from functools import cache
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import exceptions
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.metadata_routing import UNUSED
 from torch import Tensor
 
-from .batch import arrays_of, only_infinite_bars, output_dtype, support, warn_of_dropped_bars
+from ._vectorizer import EPDVectorizer, warn_if_only_infinite_bars_differ
+from .batch import DiagramBatch, support
 from .forms import as_batch
-from .quantization import EPDQuantizer
 from .transport import pairwise_ot
 
 
-class NearestEPDClassifier:
+class NotFittedError(exceptions.NotFittedError, RuntimeError):
+    """scikit-learn's own, and a `RuntimeError` too."""
+
+
+class NearestEPDClassifier(ClassifierMixin, BaseEstimator):
     """Sum up each class by a quantized EPD, and predict the class that is nearest in OT_p.
 
-    It follows scikit-learn's estimator protocol. The arguments are
-    those of `EPDQuantizer` and its `fit`; `diagonal=False` gives the paper's W_2 classifier.
+    A scikit-learn classifier of diagrams of one degree, which fits an `EPDVectorizer` to each
+    class. The arguments are the vectorizer's; `diagonal=False` gives the paper's W_2 classifier.
 
     Attributes:
         classes_: The sorted labels.
@@ -30,7 +35,10 @@ class NearestEPDClassifier:
     ['one', 'two']
     """
 
-    _estimator_type = "classifier"  # What scikit-learn read before 1.6 brought tags.
+    # scikit-learn takes any argument that is not called X or y for metadata.
+    __metadata_request__fit: ClassVar = {"diagrams": UNUSED, "labels": UNUSED}
+    __metadata_request__predict: ClassVar = {"diagrams": UNUSED}
+    __metadata_request__score: ClassVar = {"diagrams": UNUSED, "labels": UNUSED}
 
     def __init__(
         self,
@@ -61,26 +69,9 @@ class NearestEPDClassifier:
         """
         batch = as_batch(diagrams).detach()
         classes, indices = np.unique(_as_labels(labels, len(batch)), return_inverse=True)
-        if not support(batch).masses.any() and len(set(only_infinite_bars(*arrays_of(batch)))) > 1:
-            warn_of_dropped_bars()
-        measures = []
-        for index in range(len(classes)):
-            members = batch[np.flatnonzero(indices == index)]
-            quantizer = EPDQuantizer(
-                self.k,
-                self.p,
-                diagonal=self.diagonal,
-                init=self.init,
-                seed=self.seed,
-                sync=False,
-                device=batch.device,
-                dtype=output_dtype(batch),
-            )
-            if support(members).masses.any():
-                members = quantizer.fit(
-                    members, batch_size=self.batch_size, refine=self.refine
-                ).measure()
-            measures.append(members[0])
+        warn_if_only_infinite_bars_differ(batch)
+        members = [batch[np.flatnonzero(indices == index)] for index in range(len(classes))]
+        measures = [self._quantized_epd(diagrams) for diagrams in members]
         self.classes_ = classes
         self.measures_ = as_batch(measures)
         return self
@@ -94,7 +85,7 @@ class NearestEPDClassifier:
         array([1])
         """
         if not hasattr(self, "classes_"):
-            raise _not_fitted_error()("the classifier is not fitted: call fit(diagrams, labels)")
+            raise NotFittedError("the classifier is not fitted: call fit(diagrams, labels)")
         batch = as_batch(diagrams).detach()
         measures = as_batch(self.measures_, device=batch.device)
         distances = pairwise_ot(batch, measures, self.p, essential="drop")
@@ -111,35 +102,20 @@ class NearestEPDClassifier:
         batch = as_batch(diagrams)
         return float(np.mean(_as_labels(labels, len(batch)) == self.predict(batch)))
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments."""
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self, **params: Any) -> Self:
-        """Change some of the constructor's arguments."""
-        if unknown := params.keys() - self.get_params().keys():
-            raise ValueError(f"NearestEPDClassifier has no parameter {min(unknown)!r}")
-        vars(self).update(params)
-        return self
-
-    def __repr__(self) -> str:
-        return f"NearestEPDClassifier(k={self.k}, p={self.p})"
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import ClassifierTags, Tags, TargetTags
-
-        return Tags("classifier", TargetTags(required=True), classifier_tags=ClassifierTags())
-
-
-@cache
-def _not_fitted_error() -> type[Exception]:
-    """scikit-learn's own, which is slow to import, and a `RuntimeError` too."""
-    from sklearn.exceptions import NotFittedError
-
-    def reduce(error: Exception) -> tuple[Any, ...]:
-        return NotFittedError, error.args  # So that it can come back from a worker process.
-
-    return type("NotFittedError", (NotFittedError, RuntimeError), {"__reduce__": reduce})
+    def _quantized_epd(self, members: DiagramBatch) -> DiagramBatch:
+        if not support(members).masses.any():
+            return members[0]
+        vectorizer = EPDVectorizer(
+            self.k,
+            self.p,
+            diagonal=self.diagonal,
+            init=self.init,
+            batch_size=self.batch_size,
+            refine=self.refine,
+            seed=self.seed,
+        ).fit(members)
+        placed = ~np.isnan(vectorizer.codebooks_[..., 0])
+        return DiagramBatch(vectorizer.codebooks_, placed, vectorizer.masses_).to(members.device)
 
 
 def _as_labels(labels: Any, count: int) -> np.ndarray:
