@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Two workers share the cores, so their idle threads must sleep rather than spin.
 PYTEST = OMP_WAIT_POLICY=PASSIVE $(1)/pytest -q -n 2
 
-.PHONY: demo lint kernels test quick crosscheck test-oldest test-newest benchmarks pictures
+.PHONY: demo lint kernels test quick crosscheck test-oldest test-newest benchmarks docs pictures
 
 demo: .venv/base
 	$(BIN)/python examples/demo.py
@@ -43,9 +43,13 @@ out/%/ready: pyproject.toml
 	touch $@
 
 benchmarks: .venv/dev
-	for name in training_step persistence segmentation quantization transport large_transport certificate histogram subsampling calibration device_counts registers footprint layers; do \
+	for name in training_step small_calls persistence segmentation quantization vectorizer transport large_transport certificate histogram mmd subsampling calibration device_counts registers footprint layers; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
+
+# tests/test_site.py makes the same strict build, so a broken link fails `make test`.
+docs: .venv/docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 pictures: .venv/base
 	cd docs/images && sed -n '/^```python/,/^```$$/{/^```/!p;}' ../tutorial.md | ../../$(BIN)/python -
@@ -60,6 +64,6 @@ INSTALL = $(BIN)/pip install --quiet --no-compile --constraint constraints.txt -
 	$(INSTALL) .
 	touch $@
 
-.venv/dev: .venv/base
-	$(INSTALL) '.[dev]'
+.venv/dev .venv/docs: .venv/%: .venv/base
+	$(INSTALL) '.[$*]'
 	touch $@

@@ -26,5 +26,16 @@ def test_page(page, tmp_path, monkeypatch):
         for line in code.splitlines():
             if line.startswith("torch-epd "):
                 assert main(shlex.split(line, comments=True)[1:]) == 0
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_in_the_repository(page):
+    """The site has pages of its own, so its check of links is not enough."""
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists(), link
+
+
+def test_the_readme_lists_every_page():
+    readme, *manual = PAGES
+    rows = re.findall(r"^\| \[.+?\]\(docs/(\S+)\) \|", readme.read_text("utf-8"), re.MULTILINE)
+    assert sorted(rows) == [page.name for page in manual]
