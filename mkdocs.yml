@@ -11,6 +11,7 @@ nav:
       - persistence.md
       - formats.md
       - training.md
+      - scikit-learn.md
       - saving.md
       - segmentation.md
       - statistics.md
