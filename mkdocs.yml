@@ -84,8 +84,6 @@ plugins:
             extensions: [docs/_site/docstrings.py]
             docstring_section_style: list
             docstring_options:
-              returns_multiple_items: false
-              returns_named_value: false
               warn_missing_types: false
             filters: ["!^_", "^__getitem__$"]
             inherited_members: true
@@ -93,7 +91,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_signature_annotations: true
-            line_length: 72
+            line_length: 92
             show_bases: false
             show_root_heading: true
             show_root_full_path: false

@@ -103,9 +103,9 @@ def test_the_reference_has_every_public_name_and_no_other(pages):
 def test_docstrings_show_their_arguments_defaults_and_examples(pages, folder):
     for path in folder.glob("api-*.html"):
         assert "<blockquote>" not in pages[path].html, path.name
-        assert not re.search(r"Args:|```|<BLANKLINE>", pages[path].text), path.name
+        assert not re.search(r"Args:|```|\*\*Returns|<BLANKLINE>", pages[path].text), path.name
     text = pages[folder / "api-distances.html"].text
-    assert 'essential="drop"' in text
+    assert re.search("essential=.drop.", text)  # Not the private constant that holds it.
     assert "\n>>> epd.ot_distance(" in text
     assert 'href="api-distances.html#torch_epd.ot_plan"' in pages[folder / "api.html"].html
 

@@ -7,12 +7,13 @@ import griffe
 DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
 
 
-class FencedExamples(griffe.Extension):
-    """Markdown would read a bare `>>>` as three nested quotations."""
+class AsMarkdown(griffe.Extension):
+    """A bare `>>>` would be three nested quotations, and a result a list of one nameless item."""
 
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
         if obj.docstring:
-            obj.docstring.value = DOCTEST.sub(_fenced, obj.docstring.value)
+            text = DOCTEST.sub(_fenced, obj.docstring.value)
+            obj.docstring.value = text.replace("\nReturns:\n    ", "\n**Returns:** ")
 
 
 class PlainSignatures(griffe.Extension):
@@ -26,9 +27,13 @@ class PlainSignatures(griffe.Extension):
             if isinstance(parameter.default, griffe.ExprName) and _has_example(func):
                 parameter.default = repr(griffe.dynamic_import(parameter.default.canonical_path))
 
+    def on_attribute_instance(self, *, attr: griffe.Attribute, **_: object) -> None:
+        if not attr.docstring:
+            attr.annotation = None
+
 
 def _has_example(function: griffe.Function) -> bool:
-    """As all that is public has. Looking up a default imports its module, which may be slow."""
+    """Tells public functions, so that no private one's module is imported for a default."""
     docstrings = function.docstring, function.parent.docstring
     return any(docstring and ">>> " in docstring.value for docstring in docstrings)
 
