@@ -13,6 +13,7 @@ import torch_epd as epd
 from tests import reference
 from tests.estimation import oracles
 from tests.reference import INF, lattice_diagrams, random_diagrams, weighted
+from torch_epd._core import Ranks
 from torch_epd.estimation._backends.in_numba import hard
 
 RANGE = ((0.2, 2.6), (0.5, 3.7))
@@ -256,3 +257,27 @@ def test_a_state_dict_is_a_snapshot_and_inference_mode_leaves_the_buffers_writab
     for name, buffer in layer.named_buffers():  # As DistributedDataParallel does.
         buffer.copy_(state[name])
     assert layer.compute().item() == 1
+
+
+def join_ranks(monkeypatch, size, reduce):
+    monkeypatch.setattr(Ranks, "current", lambda sync: Ranks(size))
+    monkeypatch.setattr(Ranks, "reduce", lambda self, tensor: reduce(tensor))
+
+
+def test_a_checkpoint_of_more_ranks_than_diagrams_gives_their_mean(device, monkeypatch):
+    layer, loaded = (epd.EPDHistogram(1, RANGE, device=device) for _ in range(2))
+    layer.update([[(1, 2), (1, 3)], [(2, 3)]])
+    with monkeypatch.context() as patch:
+        join_ranks(patch, 8, lambda own: own)  # The others saw no diagram.
+        assert layer.compute().item() == 1.5
+    loaded.load_state_dict(layer.state_dict())
+    assert loaded.compute().item() == 1.5
+
+
+def test_a_rejected_diagram_shows_however_often_the_ranks_compute(device, monkeypatch):
+    layer = epd.EPDHistogram(1, RANGE, device=device)
+    layer.update([(1, 2)])
+    layer.load_state_dict(layer.state_dict() | {"rejected": torch.tensor(1)})
+    join_ranks(monkeypatch, 64, lambda own: 64 * own)  # All are alike.
+    assert all(layer.compute().isnan().item() for _ in range(12))
+    assert layer.rejected.item() == 1

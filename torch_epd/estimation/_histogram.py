@@ -199,9 +199,10 @@ class EPDHistogram(StatefulModule):
             self._store(
                 total=total / ranks.size,
                 count=count / ranks.size,
-                rejected=_state.marked(rejected.long(), dtype),
+                rejected=_state.marked((rejected / ranks.size).ceil().long(), dtype),
             )
-        result = total if self.reduction == "sum" else total / count.clamp(min=1)
+        # A loaded share may be less than one diagram.
+        result = total if self.reduction == "sum" else total / torch.where(count > 0, count, 1)
         return show_faults(result, rejected > 0).to(wide if dtype == torch.float64 else dtype)
 
     def reset(self) -> None:
