@@ -141,6 +141,40 @@ def test_a_mistake_gets_one_line(command, message, capsys):
     assert message in line
 
 
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("quantize a.txt -k 1 --output=~/a.txt", "would be overwritten"),
+        ("histogram a.txt --output=~/a.txt", "would be overwritten"),
+        ("histogram a.txt --output=~/many", "it is a folder"),
+        ("histogram a.txt --output=~/h.png --plot h.png", "both name"),
+        ("histogram a.txt --output many/h.png --plot {many}/h.png", "both name"),
+    ],
+)
+def test_an_output_is_checked_where_it_would_be_written(
+    command, message, many, tmp_path, monkeypatch, capsys
+):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    assert main([word.format(many=many) for word in command.split()]) == 2
+    assert message in capsys.readouterr().err
+    assert (tmp_path / "a.txt").read_text() == "0 10\n1 inf\n"
+
+
+def test_a_lack_of_memory_is_named(monkeypatch, capsys):
+    def exhaust(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(epd.EPDQuantizer, "fit", exhaust)
+    assert main(["quantize", "a.txt", "-k", "1"]) == 2
+    assert capsys.readouterr().err == "torch-epd: error: out of memory\n"
+
+
+def test_an_empty_output_prints_the_diagram(run):
+    np.savetxt("cloud.txt", [(0.5, 0.5), (3.5, 4.5)])
+    assert run("diagrams cloud.txt --dim 0 -o ''") == "# birth death\n0.0 5.0\n0.0 inf\n"
+
+
 def test_long_work_shows_progress(capsys, monkeypatch):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     main(["quantize", "many", "-k", "2"])

@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
         return 2
     except (ValueError, RuntimeError, MemoryError, ImportError) as error:
-        _say(f"error: {error or 'out of memory'}")
+        _say(f"error: {str(error) or 'out of memory'}")
         return 2
     return status or 0
 
@@ -43,9 +43,5 @@ def _say(message: str) -> None:
     message = message.replace("rips_diagrams with", "--filtration rips with")
     message = message.replace("as_batch(..., max_death=...)", "--max-death")
     message = message.replace("max_edge_length", "--max-edge-length")
-    message = re.sub(
-        _ARGUMENT,
-        lambda m: f"--{m[1]} " + m[2].strip("'\""),
-        message,
-    )
+    message = _ARGUMENT.sub(lambda m: f"--{m[1]} " + m[2].strip("'\""), message)
     print("torch-epd:", " ".join(message.split()), file=sys.stderr)

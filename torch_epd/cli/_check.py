@@ -12,18 +12,20 @@ from .._core import has_triton, is_interpreting, using_backend
 from ..estimation import EPDHistogram, MMDLoss
 from ..quantization import CodebookOptimizer, EPDQuantizer, quantize_each
 from ..transport import OTLoss
+from ._devices import available_device
 
 TOLERANCE = 1e-3  # Of an output's largest value, in float32. A point on a border may change cells.
 CENTROIDS = 8
-SMALL, LARGE = (4, 60), (32, 500)  # Diagrams and points. The interpreter takes the first.
+SIZE = 32, 500  # Diagrams, and points in each.
+SIZE_IN_THE_INTERPRETER = 4, 60
 
 Job = Callable[[Tensor], list[Tensor]]
 
 
 def check(options: Namespace) -> int:
-    device = torch.device(options.device or _default_device())
+    device = available_device(options.device or _default_device())
     backends = _backends_of(device)
-    points = _clusters(*(SMALL if is_interpreting() else LARGE))
+    points = _clusters(*(SIZE_IN_THE_INTERPRETER if is_interpreting() else SIZE))
     print(f"torch {torch.__version__}, {_name_of(device)}, float32")
     print(f"{'layer':<24}{'back end':<10}{'error':>9}{'ms':>10}")
     agreed = True
@@ -38,8 +40,8 @@ def check(options: Namespace) -> int:
     return 0 if agreed else 1
 
 
-def _default_device() -> torch.device:
-    return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+def _default_device() -> str:
+    return str(torch.accelerator.current_accelerator(check_available=True) or "cpu")
 
 
 def _name_of(device: torch.device) -> str:
@@ -48,10 +50,6 @@ def _name_of(device: torch.device) -> str:
 
 def _backends_of(device: torch.device) -> dict[str, str]:
     """What each is called, and the value of the variable that asks for it."""
-    try:
-        torch.empty(0, device=device)
-    except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(f"the device {device} is not available: {error}") from None
     on_cpu = device.type == "cpu"
     backends = {"numba": "auto"} if on_cpu else {}
     backends["torch"] = "torch"

@@ -14,18 +14,21 @@ import torch
 
 from .. import plot, stats
 from .._core import to_numpy, track, warn, widest_dtype, without_warnings
+from ..batch import DiagramBatch
 from ..estimation import EPDHistogram
 from ..forms import Table, as_batch, pad
 from ..io import DELIMITERS, Spool, read_tables, replacing, write_diagram
 from ..quantization import EPDQuantizer
 from ..transport import OTLoss
-from ._outputs import outputs_of, prepare, save_plot
+from ._devices import available_device
+from ._outputs import check_outputs, outputs_of, save_plot
 
 PAIRS_AT_ONCE = 16
 
 
 def quantize(options: Namespace) -> None:
-    device = prepare(options)
+    check_outputs(options)
+    device = available_device(options.device)
     quantizer = EPDQuantizer(
         options.k,
         options.p,
@@ -53,7 +56,8 @@ def quantize(options: Namespace) -> None:
 
 
 def distance(options: Namespace) -> None:
-    device = prepare(options)
+    check_outputs(options)
+    device = available_device(options.device)
     loss = OTLoss(
         options.p,
         internal_p=options.internal_p,
@@ -72,7 +76,8 @@ def distance(options: Namespace) -> None:
 
 
 def histogram(options: Namespace) -> None:
-    device = prepare(options)
+    check_outputs(options)
+    device = available_device(options.device)
     automatic = options.bandwidth == "auto"
     shared = {"persistence_power": options.persistence_power, "axes": options.axes}
     with closing(Spool(_read(options.files, options))) as spool:
@@ -91,7 +96,8 @@ def histogram(options: Namespace) -> None:
         for chunk in track(spool, "binning"):
             layer.update(chunk.pooled())
     masses = to_numpy(layer.compute()) / max(spool.diagrams, 1)
-    births, others = to_numpy(layer.birth_edges), to_numpy(layer.death_edges)
+    births = to_numpy(layer.birth_edges)
+    others = to_numpy(layer.death_edges)
     print(f"# {spool.diagrams} diagrams, mean mass in range {masses.sum():.10g}")
     print(f"# {layer.bins[0]} rows: birth from {births[0]:.10g} to {births[-1]:.10g}")
     if automatic:
@@ -101,36 +107,47 @@ def histogram(options: Namespace) -> None:
     if options.output is None:
         np.savetxt(sys.stdout, masses, fmt="%.10g")
     else:
-        suffix = os.path.splitext(options.output)[1].lower()
-        with replacing(options.output) as file:
-            if suffix == ".npz":
-                np.savez(file, histogram=masses, birth_edges=births, death_edges=others)
-            elif suffix == ".npy":
-                np.save(file, masses)
-            else:
-                np.savetxt(file, masses, fmt="%.17g", delimiter=DELIMITERS.get(suffix, " "))
+        _write_grid(options.output, masses, births, others)
     save_plot(options, lambda ax: plot.histogram(layer, masses, log=True, ax=ax))
 
 
+def _write_grid(path: str, masses: np.ndarray, births: np.ndarray, others: np.ndarray) -> None:
+    suffix = os.path.splitext(path)[1].lower()
+    with replacing(path) as file:
+        if suffix == ".npz":
+            np.savez(file, histogram=masses, birth_edges=births, death_edges=others)
+        elif suffix == ".npy":
+            np.save(file, masses)
+        else:
+            np.savetxt(file, masses, fmt="%.17g", delimiter=DELIMITERS.get(suffix, " "))
+
+
 def compare(options: Namespace) -> None:
-    device = prepare(options)
-    power = options.persistence_power
+    check_outputs(options)
+    device = available_device(options.device)
     a, b = (pad(list(_read(paths, options))) for paths in (options.a, options.b))
-    settings = {"permutations": options.permutations, "seed": options.seed}
     result = stats.two_sample_test(
-        a, b, bandwidth=options.bandwidth, persistence_power=power, **settings
+        a,
+        b,
+        bandwidth=options.bandwidth,
+        persistence_power=options.persistence_power,
+        permutations=options.permutations,
+        seed=options.seed,
     )
     print(f"# {len(a)} diagrams against {len(b)}")
     print(f"statistic {result.statistic:.6g}\npvalue {result.pvalue:.6g}")
-    if not options.plot:
-        return
-    groups = [as_batch(group, device=device) for group in (a, b)]
+    if options.plot:
+        groups = [as_batch(group, device=device) for group in (a, b)]
+        _plot_difference(groups, f"A − B, p = {result.pvalue:.2g}", options)
+
+
+def _plot_difference(groups: list[DiagramBatch], title: str, options: Namespace) -> None:
     layer = EPDHistogram(
         options.bins,
         kernel="gaussian",
         bandwidth=options.bandwidth,
-        persistence_power=power,
-        device=device,
+        persistence_power=options.persistence_power,
+        device=groups[0].device,
     ).fit(groups)
     try:
         bands = [stats.confidence_band(layer, group, seed=options.seed) for group in groups]
@@ -138,7 +155,6 @@ def compare(options: Namespace) -> None:
         warn(f"the picture has no bands: {error}")
         bands = None
     difference = layer(groups[0]) - layer(groups[1])
-    title = f"A − B, p = {result.pvalue:.2g}"
     save_plot(
         options, lambda ax: plot.histogram(layer, difference, bands=bands, ax=ax).set_title(title)
     )
@@ -159,7 +175,8 @@ def _read(paths: str | list[str], options: Namespace) -> Iterator[Table]:
 
 def _pairs(a: Iterator[Table], b: Iterator[Table]) -> Iterator[tuple[Table, Table]]:
     """As `ot_distance` broadcasts, without holding either side."""
-    a_head, b_head = list(islice(a, 2)), list(islice(b, 2))
+    a_head = list(islice(a, 2))
+    b_head = list(islice(b, 2))
     if len(a_head) == 1:
         yield from zip(repeat(a_head[0]), chain(b_head, b))
     elif len(b_head) == 1:

@@ -26,7 +26,7 @@ def diagrams(options: Namespace) -> None:
     if are_matrices and options.filtration != "rips":
         raise ValueError("Čech needs coordinates; --metric precomputed is for --filtration rips")
     inputs = list(files_in(options.files))
-    output = options.output and Path(options.output).expanduser()
+    output = Path(options.output).expanduser() if options.output else None
     is_folder = output is not None and (output.is_dir() or output.suffix.lower() not in SUFFIXES)
     taken = {os.path.realpath(path) for path in inputs}
     done = 0
@@ -41,7 +41,7 @@ def diagrams(options: Namespace) -> None:
             raise ValueError("there are several clouds; name a folder for their diagrams with -o")
         for index, cloud in enumerate(clouds):
             name = Path(path).stem + (f"-{index}" if len(clouds) > 1 else "")
-            target = output / f"{name}.csv" if is_folder else output
+            target = output / f"{name}.csv" if output and is_folder else output
             if target and os.path.realpath(target) in taken:
                 raise ValueError(
                     f"{target} is an input, or the diagram of another, and would be overwritten"
@@ -57,7 +57,7 @@ def diagrams(options: Namespace) -> None:
                 print(text.getvalue().decode(), end="")
             else:
                 if is_folder:
-                    output.mkdir(parents=True, exist_ok=True)
+                    target.parent.mkdir(parents=True, exist_ok=True)
                 write_diagram(target, diagram)
                 taken.add(os.path.realpath(target))
             done += 1

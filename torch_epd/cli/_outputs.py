@@ -1,27 +1,26 @@
-"""The files that a command writes, and the device that it runs on."""
+"""The files that a command writes."""
 
 import os
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-import torch
-
 from ..io import replacing
 
 
 def outputs_of(options: Namespace) -> list[str]:
-    return [path for path in (getattr(options, "output", None), options.plot) if path]
+    paths = getattr(options, "output", None), options.plot
+    return [os.path.expanduser(path) for path in paths if path]
 
 
-def prepare(options: Namespace) -> torch.device:
-    """Find out now, not after the work, that an output or the device will not do."""
+def check_outputs(options: Namespace) -> None:
+    """Find out now, not after the work, that an output will not do."""
     outputs = outputs_of(options)
     for path in outputs:
-        folder = os.path.dirname(os.path.expanduser(path)) or "."
+        folder = os.path.dirname(path) or "."
         if os.path.isdir(path) or not os.path.isdir(folder):
             raise ValueError(f"cannot write {path}: it is a folder, or its folder does not exist")
-    if len(set(map(os.path.abspath, outputs))) < len(outputs):
+    if len(set(map(os.path.realpath, outputs))) < len(outputs):
         raise ValueError(f"--output and --plot both name {options.plot}")
     if options.plot:
         from matplotlib.backend_bases import FigureCanvasBase
@@ -30,12 +29,6 @@ def prepare(options: Namespace) -> torch.device:
             raise ValueError(
                 f"cannot write {options.plot}: use a suffix such as .png, .svg or .pdf"
             )
-    try:
-        torch.ones(1, device=options.device).item()
-    except Exception as error:  # Each backend that is missing has its own kind.
-        cause = str(error).partition("\n")[0]
-        raise ValueError(f"the device {options.device!r} is not available: {cause:.100}") from None
-    return torch.device(options.device)
 
 
 def _picture_format(options: Namespace) -> str:
