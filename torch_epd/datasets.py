@@ -92,10 +92,13 @@ def triangle_epd(birth_edges: Any, death_edges: Any) -> Tensor:
     >>> epd.datasets.triangle_epd([0, 1], [0, 2])
     tensor([[10.5000]])
     """
-    births, deaths = _edges("birth_edges", birth_edges), _edges("death_edges", death_edges)
-    low, high = births[:-1, None].clip(0, 1), births[1:, None].clip(0, 1)
+    births = _edges("birth_edges", birth_edges)
+    deaths = _edges("death_edges", death_edges)
+    low = births[:-1, None].clip(0, 1)
+    high = births[1:, None].clip(0, 1)
     # P(t + V > s) is 0 up to t = s − 1, then (1 − s + t)³ up to t = s, then 1.
-    start, stop = (deaths - 1).clip(low, high), deaths.clip(low, high)
+    start = (deaths - 1).clip(low, high)
+    stop = deaths.clip(low, high)
     nodes, weights = np.polynomial.legendre.leggauss(3)  # Exact for the quintic in between.
     t = start[..., None] + (stop - start)[..., None] * (nodes + 1) / 2
     rising = (t**2 * (1 - deaths[:, None] + t) ** 3) @ weights * (stop - start) / 2

@@ -4,7 +4,7 @@ import argparse
 import math
 from typing import NoReturn
 
-from ..estimation import KERNELS
+from ..estimation import AXES, KERNELS
 from ..quantization import INITS
 from ..transport import DROP
 from . import _commands
@@ -87,7 +87,7 @@ def _histogram(command: Parser) -> None:
         help="the Gaussian's standard deviation, or auto",
     )
     add("--persistence-power", type=float, default=0.0, metavar="W", help="weigh by persistence^W")
-    add("--axes", choices=("birth-death", "birth-persistence"), default="birth-death")
+    add("--axes", choices=AXES, default="birth-death")
     add("-o", "--output", metavar="OUT", help="write the grid: .npy, .npz with edges, .csv or text")
     _shared(command)
 

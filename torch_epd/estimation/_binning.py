@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+AXES = ("birth-death", "birth-persistence")
 KERNELS = ("hard", "linear", "gaussian")
 # Beyond these, erf is ±1 to rounding.
 REACH_IN_FLOAT32 = 4.5

@@ -22,7 +22,7 @@ from ..batch import (
 from ..forms import Source, as_batch
 from . import _grid, _state
 from ._backends import backend_for
-from ._binning import KERNELS, Binning
+from ._binning import AXES, KERNELS, Binning
 
 MARGIN = 4  # The deviations that a fitted range leaves around a Gaussian's points.
 
@@ -81,7 +81,7 @@ class EPDHistogram(StatefulModule):
         if bandwidth is not None and kernel != "gaussian":
             raise ValueError(f'bandwidth is for kernel="gaussian", but the kernel is {kernel!r}')
         self.persistence_power = checks.non_negative("persistence_power", persistence_power)
-        self.axes = checks.choice("axes", axes, ("birth-death", "birth-persistence"))
+        self.axes = checks.choice("axes", axes, AXES)
         self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
         self.sync = bool(sync)
         self._initial_edges = None if range is None else _grid.edges_of(range, self.bins)
@@ -140,14 +140,12 @@ class EPDHistogram(StatefulModule):
         [-0.5, 0.0, 0.5]
         """
         device = self.rejected.device
-        by_persistence = self.axes == "birth-persistence"
         chunks = Source(diagrams, device).chunks()
-        box = _grid.bounding_box(chunks, by_persistence, device, Ranks.current(self.sync))
+        box = _grid.bounding_box(chunks, self._by_persistence, device, Ranks.current(self.sync))
         if self.kernel == "gaussian":
             # By default the deviation is a bin's side, so the margins take up whole bins.
-            bin_side = (
-                np.diff(box)[:, 0] / np.maximum(np.subtract(self.bins, 2 * MARGIN), 1)
-            ).max()
+            inner_bins = np.maximum(np.subtract(self.bins, 2 * MARGIN), 1)
+            bin_side = (np.diff(box)[:, 0] / inner_bins).max()
             box = box + MARGIN * (self.bandwidth or bin_side) * np.array([-1, 1])
         self._set_edges(_grid.edges_of(box, self.bins))
         return self
@@ -249,6 +247,10 @@ class EPDHistogram(StatefulModule):
             f"{name}={getattr(self, name)!r}" for name in ("bins", "kernel", "axes", "reduction")
         )
 
+    @property
+    def _by_persistence(self) -> bool:
+        return self.axes == "birth-persistence"
+
     def _set_edges(self, edges: list[np.ndarray] | None) -> None:
         device = self.rejected.device
         births, deaths = (
@@ -292,9 +294,8 @@ class EPDHistogram(StatefulModule):
         rows, columns = (
             edges.to(device, widest_dtype(device)) for edges in (self.birth_edges, self.death_edges)
         )
-        by_persistence = self.axes == "birth-persistence"
         return Binning(
-            rows, columns, self.kernel, self.bandwidth, self.persistence_power, by_persistence
+            rows, columns, self.kernel, self.bandwidth, self.persistence_power, self._by_persistence
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -1,6 +1,6 @@
 """Differentiable persistence: the host finds a batch's critical cells, and torch their values."""
 
-from ._bars import NO_CELL, CriticalEntries
+from ._bars import NO_CELL, CriticalEntries, batches_of_entries
 from ._cech import cech_diagrams
 from ._cubical import MOST_AXES, BinaryImages, cubical_diagrams, superlevel_pixels
 from ._graphs import graph_diagrams
@@ -14,6 +14,7 @@ __all__ = [
     "BinaryImages",
     "CriticalEntries",
     "Degrees",
+    "batches_of_entries",
     "cech_diagrams",
     "checked_degrees",
     "cubical_diagrams",

@@ -11,8 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..batch import DiagramBatch, assemble
-from ..persistence import MOST_AXES, NO_CELL, BinaryImages, CriticalEntries, superlevel_pixels
+from ..persistence import (
+    MOST_AXES,
+    NO_CELL,
+    BinaryImages,
+    CriticalEntries,
+    batches_of_entries,
+    superlevel_pixels,
+)
 from ..transport import ot_plan
 
 ZERO, ONE, FIRST_PIXEL = range(3)
@@ -101,7 +107,8 @@ def _ranked(
 
 def _by_solver(table: np.ndarray, predicted: Bars, labelled: Bars, p: float) -> np.ndarray:
     sides = predicted, labelled
-    a, b = (_as_batch(table, bars) for bars in sides)
+    entries = [CriticalEntries(bars.counts, bars.slots.T) for bars in sides]
+    a, b = batches_of_entries(torch.from_numpy(table), entries)
     plan = ot_plan(a, b, p, essential="drop", progress=False)
     items = plan.pair.numpy()
     ends = []
@@ -109,10 +116,3 @@ def _by_solver(table: np.ndarray, predicted: Bars, labelled: Bars, p: float) -> 
         with_diagonal = np.append(bars.slots, [[ZERO], [ZERO]], 1)
         ends.append(with_diagonal[:, np.where(rows < 0, -1, bars.firsts[items] + rows)])
     return np.concatenate([items[None], *ends])
-
-
-def _as_batch(table: np.ndarray, bars: Bars) -> DiagramBatch:
-    mask = np.arange(bars.counts.max(initial=0)) < bars.counts[:, None]
-    points = np.zeros((*mask.shape, 2))
-    points[mask] = table[bars.slots.T]
-    return assemble(torch.from_numpy(points), torch.from_numpy(mask))

@@ -6,8 +6,10 @@ from itertools import count
 from typing import Any
 
 from .._core import checks, track, warn
+from ..estimation import AXES
+from ._checks import require_diagrams
 from ._lines import has_a_heavy_line, lies_on_a_line
-from ._pool import Pool, require_diagrams
+from ._pool import Pool
 
 MOST_RUNGS = 30  # Each is √2 below the last.
 PATIENCE = 3  # Rungs in a row that do no better.
@@ -43,7 +45,7 @@ def select_bandwidth(
     >>> epd.stats.select_bandwidth(diagrams, candidates=[0.003, 0.03, 0.3])
     0.03
     """
-    axes = checks.choice("axes", axes, ("birth-death", "birth-persistence"))
+    axes = checks.choice("axes", axes, AXES)
     exponent = checks.non_negative("persistence_power", persistence_power)
     pool = Pool.of(diagrams, exponent, by_persistence=axes == "birth-persistence")
     n = pool.diagrams

@@ -20,7 +20,10 @@ from ..forms import Source
 ROWS_AT_ONCE = 2048
 MEDIAN_SAMPLE = 1000  # Points that place the grid's origin.
 FARTHEST_NODE = 1e13  # In grid steps. Beyond it, float64 cannot place a point within its step.
-SECONDS_PER_ENTRY = 1e-7  # Roughly, for sharing work among threads.
+# Roughly, for sharing work among threads. Work is counted in distances.
+SECONDS_PER_ENTRY = 1e-7
+WORK_PER_ENTRY = 100
+WORK_PER_NODE = 3
 
 
 class Pool(NamedTuple):
@@ -128,7 +131,8 @@ class Pool(NamedTuple):
                     points, self.masses, entries, own[part.start : part.stop + 1], rows[part]
                 )
 
-            run_slices(smooth, len(rows), 100 * int(own[-1] - own[0]) + 3 * rows.size)
+            work = WORK_PER_ENTRY * int(own[-1] - own[0]) + WORK_PER_NODE * rows.size
+            run_slices(smooth, len(rows), work)
             yield (
                 self.owners[entries[own[:-1]] >> 2],
                 rows.reshape(len(rows), -1),
@@ -139,11 +143,3 @@ class Pool(NamedTuple):
 def _infinite_bars_in(chunk: Packed) -> frozenset[InfiniteBars | None]:
     diagrams = (chunk[index : index + 1].pooled() for index in range(len(chunk)))
     return frozenset(only_infinite_bars(*arrays_of(diagram))[0] for diagram in diagrams)
-
-
-def require_diagrams(count: int, fewest: int, name: str) -> None:
-    if count < fewest:
-        raise ValueError(
-            f"{name} must hold at least {fewest} diagrams, as whole diagrams are resampled; got "
-            f"{count}. An EPD counts as one: pass the diagrams that it is the mean of"
-        )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._choice import MOST_AXES
+from ._frames import framed, inside
 
 
 class Regions(NamedTuple):
@@ -29,7 +30,7 @@ class BinaryImages:
     def betti_numbers(self, degree: int) -> np.ndarray:
         if regions := self.regions(degree):
             return regions.counts
-        characteristics = _euler_characteristics(_framed(self._foreground), 1)
+        characteristics = _euler_characteristics(framed(self._foreground, False), 1)
         return self._components.counts + self._holes.counts - characteristics
 
     @cached_property
@@ -38,20 +39,10 @@ class BinaryImages:
 
     @cached_property
     def _holes(self) -> Regions:
-        numbers, counts = _connected(~_framed(self._foreground), by_corners=False)
+        numbers, counts = _connected(~framed(self._foreground, False), by_corners=False)
         outside = numbers[(slice(None), *[slice(1)] * self._ndim)]
-        inner = numbers[_inside(self._foreground)]
+        inner = inside(numbers)
         return Regions(inner * (inner != outside), counts - 1)
-
-
-def _framed(images: np.ndarray) -> np.ndarray:
-    framed = np.zeros((len(images), *(side + 2 for side in images.shape[1:])), bool)
-    framed[_inside(images)] = images
-    return framed
-
-
-def _inside(images: np.ndarray) -> tuple[slice, ...]:
-    return slice(None), *[slice(1, -1)] * (images.ndim - 1)
 
 
 def _connected(images: np.ndarray, by_corners: bool) -> Regions:

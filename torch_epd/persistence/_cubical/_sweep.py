@@ -24,7 +24,8 @@ def sweep(
         for run in range(first_run, firsts.searchsorted(items.stop)):
             start, count, shape = runs[run]
             size = math.prod(shape)
-            low, high = max(items.start - firsts[run], 0), min(items.stop - firsts[run], count)
+            low = max(items.start - firsts[run], 0)
+            high = min(items.stop - firsts[run], count)
             block = levels[start + low * size : start + high * size].reshape(-1, *shape)
             results.append(critical_pixels(block, start + low * size, degrees, as_cells, stop))
         return results

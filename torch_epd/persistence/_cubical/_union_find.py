@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._bars import CriticalEntries
+from ._frames import framed
 
 if TYPE_CHECKING:
     from ._kernels.saddles import Adjacency
@@ -18,11 +19,10 @@ def by_union_find(
 ) -> list[CriticalEntries]:
     from ._kernels.saddles import sweep_images
 
-    shape = np.array(images.shape[1:])
-    bordered = np.full((len(images), *(shape + 2)), np.nan)
-    bordered[(slice(None), *[slice(1, -1)] * len(shape))] = images
-    steps = _ring(len(shape)) @ (np.array(bordered.strides[1:]) // bordered.itemsize)
-    adjacencies = _adjacency(len(shape), as_cells), _adjacency(len(shape), not as_cells)
+    ndim = images.ndim - 1
+    bordered = framed(images, np.nan)
+    steps = _ring(ndim) @ (np.array(bordered.strides[1:]) // bordered.itemsize)
+    adjacencies = _adjacency(ndim, as_cells), _adjacency(ndim, not as_cells)
     flat = bordered.reshape(len(images), math.prod(bordered.shape[1:]))
     counts, bars = sweep_images(flat, start, steps, adjacencies, wanted, stop)
     return [

@@ -1,4 +1,4 @@
-"""Extended persistence of graphs."""
+"""Extended persistence of graphs. Pickles of earlier releases look for `GraphDiagrams` here."""
 
 from ._diagrams import GraphDiagrams, graph_diagrams
 
