@@ -95,6 +95,12 @@ def test_binary_ply_is_refused_by_name(form, order, read):
             read(saved)
 
 
+def test_a_dipha_file_is_refused_by_name(read):
+    distance_matrix = np.array([8067171840, 7, 1, 0], "<i8").tobytes()
+    with pytest.raises(ValueError, match="of DIPHA's files only diagrams are read"):
+        read(distance_matrix)
+
+
 def test_clouds_of_other_dimensions(read):
     assert read("OFF\n1 0 0\n3 4\n") == [[3, 4]]
     assert read("nOFF\n5 1 0 0\n1 2 3 4 5\n") == read("1 5\n1 2 3 4 5\n") == [[1, 2, 3, 4, 5]]

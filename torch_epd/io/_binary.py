@@ -1,122 +1,20 @@
-"""NumPy's and DIPHA's files. No header is believed before it is checked against the length."""
+"""Which binary format a file is in, by its first bytes."""
 
-import io
-import math
-import re
-import zipfile
-from collections.abc import Callable
+from typing import Literal
 
-import numpy as np
-import torch
-
-from ..batch import checked_batch
-from ..forms import Table, from_degrees, role_of, tables_in
-
-MOST_BYTES = 1 << 30
-
-_LONGEST_EMPTY_AXIS = 10**6  # A header alone could otherwise promise any number of empty diagrams.
-_DIPHA_HEADER_BYTES = 24  # The magic number, the file's type, and the count of points.
 _DIPHA_MAGIC = (8067171840).to_bytes(8, "little")
-_DIPHA_ROW = np.dtype([("dim", "<i8"), ("birth", "<f8"), ("death", "<f8")])
-_DEGREE_KEY = re.compile(r"(?:h|dim|degree)_?([0-9]{1,3})", re.IGNORECASE)
 
 
-def check_size(size: int) -> None:
-    if size > MOST_BYTES:
-        raise ValueError(f"{size:,} bytes are past the limit of {MOST_BYTES:,} a file; split it")
-
-
-def reader_for(content: bytes) -> Callable[[bytes, list[str] | None], list[Table]] | None:
+def binary_format(content: bytes) -> Literal["npy", "npz", "dipha"] | None:
+    """None for what may be text. Pickles and compressed files are refused."""
     if content.startswith(b"\x93NUMPY"):
-        return lambda content, roles: tables_in(read_array(content), roles)
+        return "npy"
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return _read_npz
+        return "npz"
     if content.startswith(_DIPHA_MAGIC):
-        return _read_dipha
+        return "dipha"
     if content.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
         raise ValueError("this is a pickle, which could run code; save the diagrams as .npz")
     if content.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
         raise ValueError("this file is compressed; unpack it first")
     return None
-
-
-def read_array(content: bytes) -> np.ndarray:
-    stream = io.BytesIO(content)
-    try:
-        if np.lib.format.read_magic(stream) == (1, 0):
-            shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
-        else:
-            shape, fortran, dtype = np.lib.format.read_array_header_2_0(stream)
-    except Exception as error:  # NumPy's parser lets several kinds through.
-        cause = str(error).partition("\n")[0]
-        raise ValueError(f"the .npy header is damaged ({cause:.80})") from None
-    if dtype.hasobject:
-        raise ValueError(
-            "this array holds pickled objects, which could run code; save diagrams of different "
-            "sizes with numpy.savez(path, *diagrams)"
-        )
-    promised = math.prod(shape) * dtype.itemsize
-    held = len(content) - stream.tell()
-    is_vast_and_empty = held == 0 and max(shape, default=0) > _LONGEST_EMPTY_AXIS
-    if promised != held or min(shape, default=0) < 0 or is_vast_and_empty:
-        raise ValueError(
-            f"the header promises the shape {shape}, {promised:,} bytes, but {held:,} follow"
-        )
-    values = np.frombuffer(content, dtype, offset=stream.tell())
-    return values.reshape(shape, order="F" if fortran else "C")
-
-
-def read_members(content: bytes) -> dict[str, bytes]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            entries = archive.infolist()
-            check_size(sum(entry.file_size for entry in entries))
-            if not all(entry.filename.endswith(".npy") for entry in entries):
-                raise ValueError(
-                    "this archive is no .npz; save spreadsheets as CSV, and tensors as .npy"
-                )
-            if len({entry.filename for entry in entries}) < len(entries):
-                raise ValueError("this archive has two arrays of one name")
-            return {e.filename[:-4]: archive.open(e).read(e.file_size + 1) for e in entries}
-    except ValueError:
-        raise
-    except Exception as error:  # Each of zipfile's decompressors has its own kind.
-        raise ValueError(f"the archive is damaged ({error})") from None
-
-
-def _read_npz(content: bytes, roles: list[str] | None) -> list[Table]:
-    arrays = {name: read_array(member) for name, member in read_members(content).items()}
-    if "points" in arrays and len(arrays) > 1 and arrays.keys() <= {"points", "mask", "weights"}:
-        lone = arrays["points"].ndim == 2
-        fields = {name: array[None] if lone else array for name, array in arrays.items()}
-        return tables_in(checked_batch(**fields), None)
-    if {"birth", "death"} <= set(map(role_of, arrays)):
-        return tables_in(arrays, roles)
-    degrees = {
-        int(m[1]): array for name, array in arrays.items() if (m := _DEGREE_KEY.fullmatch(name))
-    }
-    if arrays and len(degrees) == len(arrays):
-        return [from_degrees(degrees)]
-    tables = []
-    for name, array in arrays.items():
-        try:
-            tables += tables_in(array, roles)
-        except ValueError as error:
-            raise ValueError(f"the array {name!r}: {error}") from None
-    return tables
-
-
-def _read_dipha(content: bytes, roles: list[str] | None) -> list[Table]:
-    if len(content) < _DIPHA_HEADER_BYTES:
-        raise ValueError("the DIPHA header is cut short")
-    kind, count = np.frombuffer(content, "<i8", 2, 8).tolist()
-    if kind != 2:
-        raise ValueError(f"this DIPHA file has type {kind}, and a persistence diagram has type 2")
-    held = len(content) - _DIPHA_HEADER_BYTES
-    if held != count * _DIPHA_ROW.itemsize:
-        raise ValueError(f"the DIPHA header promises {count:,} points, but {held:,} bytes follow")
-    rows = np.frombuffer(content, _DIPHA_ROW, offset=_DIPHA_HEADER_BYTES)
-    essential = rows["dim"] < 0
-    points = np.stack([rows["birth"], np.where(essential, math.inf, rows["death"])], 1)
-    degrees = np.where(essential, ~rows["dim"], rows["dim"])
-    return [Table(torch.from_numpy(points), None, torch.from_numpy(degrees))]

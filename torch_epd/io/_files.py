@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, TypeVar
 
 from .._core import each_warning_once, track
-from ._binary import check_size
 from ._decode import decode
 from ._paths import PathLike, files_in
+from ._size import check_size
 
 Result = TypeVar("Result")
 

@@ -15,10 +15,12 @@ from ..batch import (
     warn_of_stand_ins,
     with_infinity,
 )
-from ..forms import Columns, Table, pad, parse_columns, pick_degree
-from . import _binary
+from ..forms import Columns, Table, pad, parse_columns, pick_degree, tables_in
+from ._binary import binary_format
 from ._delimited import read_delimited
+from ._dipha import read_dipha
 from ._files import parse_files, text_of
+from ._numpy import read_array, read_npz
 from ._paths import PathLike
 from ._ripser import is_ripser_output, read_ripser_output
 
@@ -73,7 +75,7 @@ def read_tables(
     roles = parse_columns(columns)
     degrees: set[int] = set()
     warned = False
-    for path, tables in parse_files(paths, partial(_tables_in, roles=roles), progress, outputs):
+    for path, tables in parse_files(paths, partial(_parse_tables, roles=roles), progress, outputs):
         for index, table in enumerate(tables):
             name = path if len(tables) == 1 else f"{path}, diagram {index}"
             table = pick_degree(table._replace(name=name), dim, degrees, index)
@@ -90,9 +92,14 @@ def read_tables(
             yield table._replace(points=points)
 
 
-def _tables_in(content: bytes, suffix: str, roles: list[str] | None) -> list[Table]:
-    if (reader := _binary.reader_for(content)) is not None:
-        return reader(content, roles)
+def _parse_tables(content: bytes, suffix: str, roles: list[str] | None) -> list[Table]:
+    match binary_format(content):
+        case "npy":
+            return tables_in(read_array(content), roles)
+        case "npz":
+            return read_npz(content, roles)
+        case "dipha":
+            return [read_dipha(content)]
     text = text_of(content, suffix)
     if is_ripser_output(text):
         return [read_ripser_output(text)]

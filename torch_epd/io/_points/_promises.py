@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._delimited import NumberParser, require_rows
+from .._grid import NumberParser, require_rows
 from .._layout import rows_of
 
 _COUNT = re.compile(r"[0-9]{1,30}")

@@ -6,8 +6,9 @@ from functools import partial
 from torch import Tensor
 
 from ...batch import as_floats
-from .. import _binary
+from .._binary import binary_format
 from .._files import parse_files, text_of
+from .._numpy import read_array, read_members
 from .._paths import PathLike
 from ._coordinates import warn_of_values
 from ._off import is_off, read_off
@@ -42,8 +43,13 @@ def read_clouds(
 def _clouds_in(
     content: bytes, suffix: str, names: list[str] | None, is_matrix: bool, first_line: str | None
 ) -> list[Tensor]:
-    if _binary.reader_for(content) is not None:
-        return _from_arrays(content, names, is_matrix)
+    match binary_format(content):
+        case "npy":
+            return _from_arrays([content], names, is_matrix)
+        case "npz":
+            return _from_arrays(read_members(content).values(), names, is_matrix)
+        case "dipha":
+            raise ValueError("of DIPHA's files only diagrams are read; save this as CSV or .npy")
     refuse_binary_ply(content)
     try:
         return [_from_text(text_of(content, suffix), suffix, names, is_matrix, first_line)]
@@ -83,10 +89,9 @@ def _from_rows(
     return read_points(text, names, first_line)
 
 
-def _from_arrays(content: bytes, names: list[str] | None, is_matrix: bool) -> list[Tensor]:
-    files = _binary.read_members(content).values() if content.startswith(b"PK") else [content]
+def _from_arrays(files: Iterable[bytes], names: list[str] | None, is_matrix: bool) -> list[Tensor]:
     clouds = []
-    for array in (as_floats(_binary.read_array(file), "a cloud") for file in files):
+    for array in (as_floats(read_array(file), "a cloud") for file in files):
         if array.ndim not in (2, 3) or (names and len(names) != array.shape[-1]):
             expected = "a matrix has shape (n, n)" if is_matrix else "a cloud has shape (n, d)"
             named = f", and {len(names)} columns are named" if names else ""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._core import warn
 from .._decode import numbered_lines
-from .._delimited import FIRST_ROWS, doubt_first_row, read_grid, require_rows
+from .._grid import FIRST_ROWS, doubt_first_row, read_grid, require_rows
 from .._layout import HEAD_LINES, Layout, check_title, delimiter_of, is_value, rows_of, split
 from ._coordinates import UNIT, roles_of, roles_of_comment, warn_of_values
 

@@ -1,0 +1,81 @@
+"""NumPy's files. No header is believed before it is checked against the length."""
+
+import io
+import math
+import re
+import zipfile
+
+import numpy as np
+
+from ..batch import checked_batch
+from ..forms import Table, from_degrees, role_of, tables_in
+from ._size import check_size
+
+_LONGEST_EMPTY_AXIS = 10**6  # A header alone could otherwise promise any number of empty diagrams.
+_DEGREE_KEY = re.compile(r"(?:h|dim|degree)_?([0-9]{1,3})", re.IGNORECASE)
+
+
+def read_array(content: bytes) -> np.ndarray:
+    stream = io.BytesIO(content)
+    try:
+        if np.lib.format.read_magic(stream) == (1, 0):
+            shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+        else:
+            shape, fortran, dtype = np.lib.format.read_array_header_2_0(stream)
+    except Exception as error:  # NumPy's parser lets several kinds through.
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"the .npy header is damaged ({cause:.80})") from None
+    if dtype.hasobject:
+        raise ValueError(
+            "this array holds pickled objects, which could run code; save diagrams of different "
+            "sizes with numpy.savez(path, *diagrams)"
+        )
+    promised = math.prod(shape) * dtype.itemsize
+    held = len(content) - stream.tell()
+    is_vast_and_empty = held == 0 and max(shape, default=0) > _LONGEST_EMPTY_AXIS
+    if promised != held or min(shape, default=0) < 0 or is_vast_and_empty:
+        raise ValueError(
+            f"the header promises the shape {shape}, {promised:,} bytes, but {held:,} follow"
+        )
+    values = np.frombuffer(content, dtype, offset=stream.tell())
+    return values.reshape(shape, order="F" if fortran else "C")
+
+
+def read_members(content: bytes) -> dict[str, bytes]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            entries = archive.infolist()
+            check_size(sum(entry.file_size for entry in entries))
+            if not all(entry.filename.endswith(".npy") for entry in entries):
+                raise ValueError(
+                    "this archive is no .npz; save spreadsheets as CSV, and tensors as .npy"
+                )
+            if len({entry.filename for entry in entries}) < len(entries):
+                raise ValueError("this archive has two arrays of one name")
+            return {e.filename[:-4]: archive.open(e).read(e.file_size + 1) for e in entries}
+    except ValueError:
+        raise
+    except Exception as error:  # Each of zipfile's decompressors has its own kind.
+        raise ValueError(f"the archive is damaged ({error})") from None
+
+
+def read_npz(content: bytes, roles: list[str] | None) -> list[Table]:
+    arrays = {name: read_array(member) for name, member in read_members(content).items()}
+    if "points" in arrays and len(arrays) > 1 and arrays.keys() <= {"points", "mask", "weights"}:
+        lone = arrays["points"].ndim == 2
+        fields = {name: array[None] if lone else array for name, array in arrays.items()}
+        return tables_in(checked_batch(**fields), None)
+    if {"birth", "death"} <= set(map(role_of, arrays)):
+        return tables_in(arrays, roles)
+    degrees = {
+        int(m[1]): array for name, array in arrays.items() if (m := _DEGREE_KEY.fullmatch(name))
+    }
+    if arrays and len(degrees) == len(arrays):
+        return [from_degrees(degrees)]
+    tables = []
+    for name, array in arrays.items():
+        try:
+            tables += tables_in(array, roles)
+        except ValueError as error:
+            raise ValueError(f"the array {name!r}: {error}") from None
+    return tables
