@@ -25,7 +25,7 @@ def test_drawn_cells_hold_their_points(diagonal, ax):
 
 
 def test_a_sample_of_many_points_keeps_the_highest(ax, monkeypatch):
-    monkeypatch.setattr(epd.plot, "_MOST_POINTS", 10)
+    monkeypatch.setattr(epd.plot._diagrams, "MOST_POINTS", 10)
     epd.plot.diagrams(([(0, death), (0, INF)] for death in range(1, 600)), ax=ax)
     deaths = sorted(ax.collections[0].get_offsets()[:, 1])
     assert len(deaths) <= 10

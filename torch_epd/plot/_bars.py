@@ -1,9 +1,13 @@
 """Where bars are born and die, drawn on their signal, image or cloud."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from .._core import to_numpy
+from ..batch import as_floats, as_tensor
+from ._axes import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -11,12 +15,32 @@ if TYPE_CHECKING:
 STYLES = "o-", "X--"  # Of a birth and of a death.
 
 
-def draw_bars(data: np.ndarray, indices: np.ndarray, axes: Callable[[], "Axes"]) -> "Axes":
-    """The axes are asked for only once the input is known to be sound."""
-    _check(data, indices)
-    ax = axes()
-    cells = indices[..., None] if indices.ndim == 2 else indices
-    positions = _draw_grid(ax, data) if indices.ndim == 2 else _draw_cloud(ax, data)
+def bars(data: Any, indices: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw on one signal, image or cloud where bars are born (circles) and die (crosses).
+
+    Each bar has its own colour. A volume is averaged over its first axis, and a cloud shows its
+    first two coordinates.
+
+    Args:
+        data: One item, as it was given to the source.
+        indices: The chosen rows of that item's indices, from `return_indices=True`. They are
+            (M, 2) pixels, or (M, 2, K) points. Padding is skipped.
+        ax: Where to draw.
+
+    >>> import torch
+    >>> import torch_epd as epd
+    >>> image = torch.tensor([[0.0, 5, 2], [4, 6, 3]])
+    >>> diagrams, indices = epd.cubical_diagrams(image, return_indices=True)
+    >>> birth, death = epd.plot.bars(image, indices[0, :1]).lines
+    >>> birth.get_xydata().tolist(), death.get_xydata().tolist()
+    ([[2.0, 0.0]], [[1.0, 0.0]])
+    """
+    values = to_numpy(as_floats(data, "data").cpu().double())
+    ends = to_numpy(as_tensor(indices, "indices"))
+    _check(values, ends)
+    ax = axes_or_new(ax)
+    cells = ends[..., None] if ends.ndim == 2 else ends
+    positions = _draw_grid(ax, values) if ends.ndim == 2 else _draw_cloud(ax, values)
     for number, bar in enumerate(cells[cells[:, 0, 0] >= 0]):
         for cell, style in zip(bar, STYLES, strict=True):
             corners = np.unique(cell[cell >= 0])
