@@ -4,6 +4,7 @@ import argparse
 import time
 
 import torch
+from paper import report
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 
@@ -90,8 +91,7 @@ def main() -> None:
             results.append(evaluate(*train(training, weight, options.epochs), held_out))
         spreads, means = torch.std_mean(torch.tensor(results), 0, correction=0)
         lines.append([name, *(f"{m:#.3g} ± {s:.1g}" for m, s in zip(means, spreads, strict=True))])
-    for cells in (["", *COLUMNS], ["---"] * 5, *lines):
-        print("|", " | ".join(cells), "|")
+    print(report.markdown(["", *COLUMNS], lines))
 
 
 if __name__ == "__main__":

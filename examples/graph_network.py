@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from graph_models import GraphNetwork, Topology, diagrams_of, head
-from paper import config
+from paper import config, report
 from sklearn.model_selection import StratifiedKFold
 from torch import Tensor, nn
 from torch_geometric.data import Batch, Data
@@ -198,11 +198,7 @@ def main() -> None:
         [with_signatures(graph, settings.times) for graph in TUDataset(options.root, name)]
         for name in options.names
     ]
-    print(
-        "| Variant |",
-        " | ".join(options.names),
-        "| mean | minutes |\n" + "| --- " * (len(data) + 3) + "|",
-    )
+    print(report.markdown(["Variant", *options.names, "mean", "minutes"], []))
     for variant in options.variants:
         start = time.perf_counter()
         scores = []
@@ -210,12 +206,12 @@ def main() -> None:
             torch.manual_seed(settings.seed)
             labels = torch.cat([graph.y for graph in graphs])
             scores.append(accuracies(VARIANTS[variant](graphs, labels, settings), labels, settings))
-        cells = [f"{x.mean():.1f} ± {x.std():.1f}" for x in scores]
+        cells = [report.spread(x, 1) for x in scores]
         cells += [
             f"{np.mean([x.mean() for x in scores]):.1f}",
             f"{(time.perf_counter() - start) / 60:.1f}",
         ]
-        print(f"| {variant} |", " | ".join(cells), "|", flush=True)
+        print(report.row([variant, *cells]), flush=True)
 
 
 if __name__ == "__main__":

@@ -116,13 +116,10 @@ def main() -> None:
         start = time.perf_counter()
         table = features(degrees, cut, settings)
         model = train(table[:cut], labels[:cut], settings)
-        scores["network"].append(
-            100 * (model(table[cut:]).argmax(1) == labels[cut:]).float().mean().item()
-        )
-        print(
-            f"seed {seed}: {scores['network'][-1]:.1f}% in {time.perf_counter() - start:.0f} s",
-            flush=True,
-        )
+        is_right = model(table[cut:]).argmax(1) == labels[cut:]
+        percent = 100 * is_right.float().mean().item()
+        scores["network"].append(percent)
+        print(f"seed {seed}: {percent:.1f}% in {time.perf_counter() - start:.0f} s", flush=True)
         if options.atol:
             accuracy = atol_accuracy(degrees, labels, cut, settings.centroids, seed)
             scores.setdefault("ATOL", []).append(100 * accuracy)

@@ -21,7 +21,7 @@ import torch_epd as epd
 
 
 @dataclass
-class Settings:
+class Config:
     images: str
     labels: str
     foreground: str
@@ -46,7 +46,7 @@ def train(
     steps: range,
     weight: float,
     seed: int,
-    settings: Settings,
+    settings: Config,
 ) -> None:
     """Those steps of one schedule, in which the rate falls to 0."""
     topology = epd.CubicalOTLoss(p=settings.p, border=1, match=settings.match)
@@ -80,7 +80,7 @@ def run_arms(
     scored: list[data.Sample],
     weights: list[float],
     seed: int,
-    settings: Settings,
+    settings: Config,
     device: str,
 ) -> dict[float, list[np.ndarray]]:
     """Each weight's predictions."""
@@ -113,7 +113,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("out"), help="for the picture")
     options = parser.parse_args()
     try:
-        settings = config.build(Settings, config.read(options.config), options.quick)
+        settings = config.build(Config, config.read(options.config), options.quick)
         settings.match = options.match or settings.match
         epd.CubicalOTLoss(p=settings.p, match=settings.match)  # Refused now, not after training.
         folders = options.folder / settings.images, options.folder / settings.labels

@@ -7,8 +7,11 @@ from matplotlib.axes import Axes
 
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    return "\n".join(map(row, [header, ["---"] * len(header), *rows]))
+
+
+def row(cells: Sequence[object]) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 def spread(values: Sequence[float] | np.ndarray, digits: int = 3) -> str:
@@ -22,7 +25,8 @@ def slope(sizes: Sequence[int], errors: np.ndarray) -> float:
 
 
 def draw_convergence(ax: Axes, sizes: Sequence[int], errors: np.ndarray, label: str) -> None:
-    means, deviations = errors.mean(1), errors.std(1)
+    means = errors.mean(1)
+    deviations = errors.std(1)
     ax.loglog(sizes, means, "o-", markersize=4, label=f"{label}: slope {slope(sizes, errors):.2f}")
     ax.fill_between(sizes, np.maximum(means - deviations, means / 5), means + deviations, alpha=0.2)
     ax.set(xlabel="diagrams n", ylabel="$\\mathrm{OT}_p^p$")

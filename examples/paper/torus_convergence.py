@@ -32,7 +32,8 @@ def run(config: Config, cache: Path, figure: Figure) -> str:
         )
     torch.manual_seed(config.seed)
     diagrams = data.tori(cache, config.reference + config.pool, config.points, False, config.seed)
-    reference, pool = diagrams[: config.reference], diagrams[config.reference :]
+    reference = diagrams[: config.reference]
+    pool = diagrams[config.reference :]
     # These EPDs have millions of points, so they are compared on a grid, as the triangles' are.
     top = float(diagrams.points.max())
     grid = epd.EPDHistogram(config.bins, ((0, top), (0, top)))
