@@ -68,20 +68,52 @@ class CodebookStep:
             raise ValueError(f"{type(model).__name__} holds no EPDQuantizer with learnable=False")
 
     def on_batch_end(self) -> None:
-        """Apply one U_p update, from the diagrams seen since the last."""
+        """Apply one U_p update, from the diagrams seen since the last.
+
+        >>> import torch_epd as epd
+        >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+        >>> callback = epd.callbacks.CodebookStep(quantizer)
+        >>> features = quantizer([(0, 4)]), quantizer([(0, 8)])
+        >>> callback.on_batch_end()
+        >>> quantizer.codebook.tolist()
+        [[0.0, 6.0]]
+        """
         for optimizer in self.optimizers.values():
             optimizer.step()
 
     def on_epoch_end(self) -> None:
-        """Step on any diagrams that are left over."""
+        """Step on any diagrams that are left over.
+
+        >>> import torch_epd as epd
+        >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+        >>> callback = epd.callbacks.CodebookStep(quantizer)
+        >>> features = quantizer([(0, 4)])
+        >>> callback.on_epoch_end()
+        >>> quantizer.codebook.tolist()
+        [[0.0, 4.0]]
+        """
         self.on_batch_end()
 
     def state_dict(self) -> dict[str, Any]:
-        """The optimizers' states, in the model's order."""
+        """The optimizers' states, in the model's order.
+
+        >>> import torch_epd as epd
+        >>> callback = epd.callbacks.CodebookStep(epd.EPDQuantizer(1))
+        >>> len(callback.state_dict()["optimizers"])
+        1
+        """
         return {"optimizers": [optimizer.state_dict() for optimizer in self.optimizers.values()]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume."""
+        """Resume from a `state_dict`. The codebooks are in the model's own.
+
+        >>> import torch_epd as epd
+        >>> saved = epd.callbacks.CodebookStep(epd.EPDQuantizer(1), lr=0.5).state_dict()
+        >>> callback = epd.callbacks.CodebookStep(epd.EPDQuantizer(1))
+        >>> callback.load_state_dict(saved)
+        >>> callback.optimizers[""].param_groups[0]["lr"]
+        0.5
+        """
         states = state_dict["optimizers"]
         if len(states) != len(self.optimizers):
             raise ValueError(
@@ -181,7 +213,17 @@ class EPDMonitor:
         self._attach(layer)
 
     def on_batch_end(self) -> None:
-        """Add the diagrams seen since the last call to the epoch's sums, and let go of them."""
+        """Add the diagrams seen since the last call to the epoch's sums, and let go of them.
+
+        >>> import torch_epd as epd
+        >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+        >>> monitor = epd.callbacks.EPDMonitor(quantizer)
+        >>> for diagram in ([(0, 4)], [(0, 4), (0, 6)]):
+        ...     features = quantizer(diagram)
+        ...     monitor.on_batch_end()
+        >>> monitor.on_epoch_end()["epd/mass/0"]
+        1.5
+        """
         batches = self._take_diagrams()
         if self._own_optimizer:
             for batch in batches:
@@ -193,7 +235,17 @@ class EPDMonitor:
             self._latest = batch
 
     def on_epoch_end(self) -> dict[str, float]:
-        """Log and return the epoch's scalars, which are none if no diagram came."""
+        """Log and return the epoch's scalars, which are none if no diagram came.
+
+        >>> import torch_epd as epd
+        >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+        >>> monitor = epd.callbacks.EPDMonitor(quantizer)
+        >>> for diagram in ([(0, 4)], [(0, 6)]):
+        ...     features = quantizer(diagram)
+        ...     scalars = monitor.on_epoch_end()
+        >>> scalars["epd/drift"]
+        2.0
+        """
         self.on_batch_end()
         ranks = Ranks.current(self._quantizer.sync)
         scalars = {}
@@ -213,7 +265,14 @@ class EPDMonitor:
         return scalars
 
     def state_dict(self) -> dict[str, Any]:
-        """The epoch, its sums so far and the last epoch's EPD. Take it after `on_batch_end`."""
+        """The epoch, its sums so far and the last epoch's EPD. Take it after `on_batch_end`.
+
+        >>> import torch_epd as epd
+        >>> monitor = epd.callbacks.EPDMonitor(epd.EPDQuantizer(1))
+        >>> scalars = monitor.on_epoch_end()
+        >>> monitor.state_dict()["epoch"]
+        1
+        """
         previous = (
             None if self._previous is None else [self._previous.points, self._previous.weights]
         )
@@ -224,7 +283,18 @@ class EPDMonitor:
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume."""
+        """Resume from a `state_dict`, even within an epoch.
+
+        >>> import torch_epd as epd
+        >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+        >>> monitor = epd.callbacks.EPDMonitor(quantizer)
+        >>> features = quantizer([(0, 4)])
+        >>> monitor.on_batch_end()
+        >>> resumed = epd.callbacks.EPDMonitor(quantizer)
+        >>> resumed.load_state_dict(monitor.state_dict())
+        >>> resumed.on_epoch_end()["epd/distortion"]
+        1.0
+        """
         if self._own_optimizer:
             self._quantizer.load_state_dict(state_dict["quantizer"])
             self._own_optimizer.load_state_dict(state_dict["optimizer"])
@@ -234,7 +304,16 @@ class EPDMonitor:
         self._previous = previous and DiagramBatch(previous[0].cpu(), weights=previous[1])
 
     def close(self) -> None:
-        """Take the monitor off its layer."""
+        """Take the monitor off its layer.
+
+        >>> import torch_epd as epd
+        >>> quantizer = epd.EPDQuantizer(1, init=[(0, 5)])
+        >>> monitor = epd.callbacks.EPDMonitor(quantizer)
+        >>> monitor.close()
+        >>> features = quantizer([(0, 4)])
+        >>> monitor.on_epoch_end()
+        {}
+        """
         self._hook.remove()
         self._layer = None
 

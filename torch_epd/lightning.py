@@ -44,7 +44,8 @@ class CodebookStep(NamedCodebookStep, _Lifetime):
         start: As for `CodebookOptimizer`.
 
     >>> from torch_epd.lightning import CodebookStep
-    >>> CodebookStep("quantizer", reseed_after=20).state_key
+    >>> callback = CodebookStep("quantizer", reseed_after=20)  # For Trainer(callbacks=[callback]).
+    >>> callback.state_key
     'torch_epd.CodebookStep(quantizer)'
     """
 
@@ -69,7 +70,8 @@ class EPDMonitor(NamedMonitor, _Lifetime):
         to_diagrams: As for `callbacks.EPDMonitor`.
 
     >>> from torch_epd.lightning import EPDMonitor
-    >>> EPDMonitor("quantizer").state_key
+    >>> monitor = EPDMonitor("quantizer")  # For Trainer(callbacks=[monitor]).
+    >>> monitor.state_key
     'torch_epd.EPDMonitor(quantizer)'
     """
 

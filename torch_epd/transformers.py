@@ -87,7 +87,8 @@ class CodebookStep(NamedCodebookStep, _Resumable):
         start: As for `CodebookOptimizer`.
 
     >>> from torch_epd.transformers import CodebookStep
-    >>> CodebookStep("quantizer", reseed_after=20).state_key
+    >>> callback = CodebookStep("quantizer", reseed_after=20)  # For Trainer(callbacks=[callback]).
+    >>> callback.state_key
     'torch_epd.CodebookStep(quantizer)'
     """
 
@@ -115,7 +116,8 @@ class EPDMonitor(NamedMonitor, _Resumable):
 
     >>> import torch_epd as epd
     >>> from torch_epd.transformers import EPDMonitor
-    >>> EPDMonitor("encoder.layer.0", watch="output", to_diagrams=epd.rips_diagrams).state_key
+    >>> monitor = EPDMonitor("encoder.layer.0", watch="output", to_diagrams=epd.rips_diagrams)
+    >>> monitor.state_key  # Its name in a checkpoint of Trainer(callbacks=[monitor]).
     'torch_epd.EPDMonitor(encoder.layer.0)[output, epd]'
     """
 

@@ -67,6 +67,15 @@ class CubicalOTLoss(nn.Module):
 
         `mask` is false at missing pixels, which count as 0 in both. It broadcasts to them, or
         lacks only the channels' axis.
+
+        >>> import torch
+        >>> import torch_epd as epd
+        >>> label = torch.tensor([[1.0, 0, 0]])
+        >>> predicted = torch.tensor([[1.0, 0, 0.5]])  # It has a second component.
+        >>> epd.CubicalOTLoss()(predicted, label)
+        tensor(0.1250)
+        >>> epd.CubicalOTLoss()(predicted, label, mask=torch.tensor([[True, True, False]]))
+        tensor(0.)
         """
         predictions = as_tensor(input, "input")
         labels = as_tensor(target, "target")
