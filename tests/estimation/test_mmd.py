@@ -56,6 +56,12 @@ def test_zero_with_no_gradient_at_equal_inputs(root, path, device):
     assert (loss.item(), points.grad.any().item(), weights.grad.any().item()) == (0, False, False)
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered")
+def test_an_overflow_is_not_taken_for_zero(path, device):
+    bar = torch.tensor([[0, 1e30]], device=device)
+    assert not epd.mmd_distance(bar, bar / 1e30, bandwidth=1, persistence_power=6).isfinite().item()
+
+
 @pytest.mark.parametrize("power", [0, 1.5])
 @pytest.mark.slow
 def test_gradcheck(power, path, small_chunks):
@@ -81,7 +87,14 @@ def test_memory_is_bounded_backward_included(counts, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{"bandwidth": 0}, {"persistence_power": -1}, {"reduction": "max"}]
+    "options",
+    [
+        {"bandwidth": 0},
+        {"bandwidth": 1e-160},
+        {"bandwidth": 1e160},
+        {"persistence_power": -1},
+        {"reduction": "max"},
+    ],
 )
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -74,9 +74,15 @@ def _transport(points: Tensor) -> None:
 def _estimation(points: Tensor) -> None:
     EPDHistogram().fit(points)(points.detach())
     EPDHistogram(kernel="gaussian").fit(points)(points).sum().backward()
-    mmd_distance(points, points[0], bandwidth=1)
+    _mmd(points)
     stats.select_bandwidth(points, candidates=[1])
     stats.two_sample_test(points, points, bandwidth=1, seed=0)
+
+
+def _mmd(points: Tensor) -> None:
+    """Small pairs are summed directly, and large ones on a lattice."""
+    mmd_distance(points, points[0], bandwidth=1)
+    mmd_distance(points.flatten(0, 1).repeat(10, 1), points[0], bandwidth=1).backward()
 
 
 USES: dict[str, Callable[[Tensor], None]] = {

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._core import run_by_cost, squared_distances, sum_over_points, widest_dtype
+from ._mmd_costs import SECONDS_PER_PAIR
 
 JOB_PAIRS = 1 << 21
-SECONDS_PER_PAIR = 1e-9
 NORMAL_SHARE = 0.75  # Of the exponent's range. Nearer to underflow, exp is slow.
 
 
@@ -49,7 +49,7 @@ class InnerProduct:
         from ._kernels.mmd import field
 
         count, n = targets.shape[:2]
-        m = max(1, masses.shape[1])
+        m = int(np.count_nonzero(masses, 1).max(initial=1))  # Padding costs next to nothing.
         rate = -0.5 / self.bandwidth**2
         result = np.zeros((count, n, 3))
         columns = max(16, JOB_PAIRS // m)

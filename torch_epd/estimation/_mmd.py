@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import checks, each_warning_once, evaluate_fused, power, use_kernels
+from .._core import checks, each_warning_once, power, use_kernels
 from ..batch import (
     DiagramBatch,
     check_dropped_bars,
@@ -15,16 +15,20 @@ from ..batch import (
     weighed_by_length,
 )
 from ..forms import pair_count, reduced, result_dtype, two_batches
-from ._inner_product import InnerProduct
+from ._mmd_squares import mmd_squares
 
-ROUNDINGS = 4  # How many epsilons of the self terms their cancellation may leave.
+BANDWIDTHS = 1e-154, 1e154  # Beyond these, float64 cannot hold the square and its inverse.
 
 
 def mmd_distance(a: Any, b: Any, *, bandwidth: float, persistence_power: float = 1.0) -> Tensor:
     """The (B,) norms of a − b under the kernel w(x) w(y) exp(−‖x − y‖² / 2·bandwidth²).
 
-    It runs on the input's device in bounded memory, and costs N × M for a pair. Gradients reach
-    points and weights, and are zero at equal inputs. Infinite bars are skipped.
+    It runs on the input's device in bounded memory. Gradients reach points and weights, and are
+    zero at equal inputs. Infinite bars are skipped.
+
+    On the CPU, a large pair costs about N + M, and its distance is right to δ · (‖a‖ + ‖b‖), where
+    δ = (N + M + 100) · 2⁻⁵². Any pair's square is right to δ · (‖a‖ + ‖b‖)² there, and that
+    square's gradients likewise. Other devices, traced graphs and second derivatives cost N × M.
 
     Args:
         a: Diagrams or weighted measures. A batch of one broadcasts.
@@ -37,7 +41,7 @@ def mmd_distance(a: Any, b: Any, *, bandwidth: float, persistence_power: float =
     tensor([0., 4.])
     """
     options = (
-        checks.positive("bandwidth", bandwidth),
+        _checked_bandwidth(bandwidth),
         checks.non_negative("persistence_power", persistence_power),
     )
     return _discrepancy(*two_batches(a, b), *options, root=True)
@@ -69,7 +73,7 @@ class MMDLoss(nn.Module):
         reduction: str = "mean",
     ) -> None:
         super().__init__()
-        self.bandwidth = checks.positive("bandwidth", bandwidth)
+        self.bandwidth = _checked_bandwidth(bandwidth)
         self.root = bool(root)
         self.persistence_power = checks.non_negative("persistence_power", persistence_power)
         self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
@@ -92,19 +96,22 @@ class MMDLoss(nn.Module):
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
 
+def _checked_bandwidth(bandwidth: float) -> float:
+    value = checks.positive("bandwidth", bandwidth)
+    least, most = BANDWIDTHS
+    if not least <= value <= most:
+        raise ValueError(f"bandwidth must be from {least:g} to {most:g}, got {value:g}")
+    return value
+
+
 def _discrepancy(
     a: DiagramBatch, b: DiagramBatch, bandwidth: float, exponent: float, root: bool
 ) -> Tensor:
     count = pair_count(a.mask.shape[0], b.mask.shape[0])
-    inner = InnerProduct(bandwidth)
     dtype = torch.float64 if use_kernels(a.points, b.points) else result_dtype(a, b)
     first, second = (weighed_by_length(support(batch, dtype), exponent) for batch in (a, b))
-    sides = [(side.points, side.masses) for side in (first, second)]
-    self_terms = evaluate_fused(inner, *sides[0]) + evaluate_fused(inner, *sides[1])
-    cross = evaluate_fused(inner, *(x.expand(count, *x.shape[1:]) for x in sides[0] + sides[1]))
-    squares = self_terms - 2 * cross
-    # What rounding can make of equal inputs is zero, and has no gradient.
-    squares = torch.where(squares <= ROUNDINGS * torch.finfo(dtype).eps * self_terms, 0, squares)
+    sides = (first.points, first.masses), (second.points, second.masses)
+    squares = mmd_squares(*sides, count, bandwidth)
     check_dropped_bars(squares, a, b)
     values = power(squares, 0.5) if root else squares
     return show_faults(values, first.faulty | second.faulty).to(result_dtype(a, b))
