@@ -28,7 +28,8 @@ def mmd_distance(a: Any, b: Any, *, bandwidth: float, persistence_power: float =
 
     On the CPU, a large pair costs about N + M, and its distance is right to δ · (‖a‖ + ‖b‖), where
     δ = (N + M + 100) · 2⁻⁵². Any pair's square is right to δ · (‖a‖ + ‖b‖)² there, and that
-    square's gradients likewise. Other devices, traced graphs and second derivatives cost N × M.
+    square's gradients likewise, before they are rounded to the inputs' dtype. Second derivatives
+    cost N × M. So do other devices and traced graphs, which work in that dtype throughout.
 
     Args:
         a: Diagrams or weighted measures. A batch of one broadcasts.
