@@ -1,9 +1,14 @@
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn
 import torch
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
 
 import torch_epd as epd
 from tests import reference
@@ -56,3 +61,45 @@ def test_follows_scikit_learns_conventions():
         epd.NearestEPDClassifier(1), [[(0, 4)]] * 2 + [[(5, 20)]] * 2, [0, 0, 1, 1], cv=2
     )
     assert scores.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("options", [{}, {"diagonal": False, "init": "persistence"}])
+def test_each_class_gets_the_quantizers_measure(options, device):
+    batch = epd.as_batch(random_diagrams(30, most=6), dtype=torch.float32, device=device)
+    model = epd.NearestEPDClassifier(3, batch_size=4, refine=1, seed=5, **options)
+    measures = model.fit(batch, [0, 1] * 15).measures_
+    for label in (0, 1):
+        quantizer = epd.EPDQuantizer(3, seed=5, device=device, **options)
+        expected = quantizer.fit(batch[label::2], batch_size=4, refine=1).measure()
+        assert measures[label].points.equal(expected.points)
+        assert measures[label].weights.equal(expected.weights)
+
+
+def test_spare_centroids_are_left_out():
+    model = epd.NearestEPDClassifier(3).fit([[(0, 4)], [(0, 4)], [(3, 9)]], [0, 0, 1])
+    assert model.measures_.points.tolist() == [[[0, 4]], [[3, 9]]]
+
+
+@pytest.mark.parametrize("container", [epd.as_batch, lambda x: pd.Series(x, list("dcba"))])
+@pytest.mark.parametrize("routing", [False, True])
+def test_cross_validation_splits_a_batch_and_a_series(container, routing):
+    diagrams = container([[(0, 4)]] * 2 + [[(5, 20)]] * 2)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        scores = cross_val_score(epd.NearestEPDClassifier(1), diagrams, [0, 0, 1, 1], cv=2)
+    assert scores.tolist() == [1, 1]
+
+
+def test_it_ends_a_pipeline():
+    pipeline = make_pipeline(epd.NearestEPDClassifier(1)).fit([[(0, 4)], [(3, 9)]], [0, 1])
+    assert pipeline.score([[(3, 8)], [(0, 5)]], [1, 1]) == 0.5
+
+
+def test_diagrams_and_labels_are_no_metadata():
+    names = dir(epd.NearestEPDClassifier)
+    assert [name for name in names if name.startswith("set_")] == ["set_params"]
+
+
+def test_its_error_can_come_back_from_a_worker():
+    with pytest.raises(NotFittedError) as caught:
+        epd.NearestEPDClassifier().predict([])
+    assert isinstance(pickle.loads(pickle.dumps(caught.value)), NotFittedError)

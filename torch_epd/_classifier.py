@@ -3,13 +3,14 @@
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from sklearn import exceptions
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.metadata_routing import UNUSED
 from torch import Tensor
 
 from ._vectorizer import EPDVectorizer, warn_if_only_infinite_bars_differ
-from .batch import DiagramBatch, support
+from .batch import DiagramBatch, assemble, support
 from .forms import as_batch
 from .transport import pairwise_ot
 
@@ -114,8 +115,9 @@ class NearestEPDClassifier(ClassifierMixin, BaseEstimator):
             refine=self.refine,
             seed=self.seed,
         ).fit(members)
-        placed = ~np.isnan(vectorizer.codebooks_[..., 0])
-        return DiagramBatch(vectorizer.codebooks_, placed, vectorizer.masses_).to(members.device)
+        centroids = torch.from_numpy(vectorizer.codebooks_)
+        masses = torch.from_numpy(vectorizer.masses_)
+        return assemble(centroids, ~centroids[..., 0].isnan(), masses).to(members.device)
 
 
 def _as_labels(labels: Any, count: int) -> np.ndarray:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from .batch import DiagramBatch, assemble, warn_of_stand_ins
+from .batch import DiagramBatch, as_floats, assemble, warn_of_stand_ins
 from .forms import Table, are_degrees, as_batch, pad, tables_in
 
 Degree = int | str  # Or a kind of extended persistence, or the heading of a frame's column.
@@ -32,21 +33,27 @@ def read_samples(data: Any) -> Samples:
         raise ValueError("X has no samples; one empty diagram is [[]]")
     batches = [as_batch(batch).detach() for batch in samples.batches]
     if not _is_made_of_batches(data):
-        any(warn_of_stand_ins(batch.points, batch.mask) for batch in batches)
+        for batch in batches:
+            if warn_of_stand_ins(batch.points, batch.mask):
+                break
     return samples._replace(batches=batches)
 
 
 def _read(data: Any) -> Samples:
     if isinstance(data, DiagramBatch):
         return Samples([data])
+    if isinstance(data, np.ndarray) and data.dtype.kind == "c":
+        raise ValueError("Complex data not supported: births and deaths are real numbers")
     if isinstance(data, (Tensor, np.ndarray)) and data.ndim == 3:
         return _from_padded(data)
-    if hasattr(data, "columns"):
+    if hasattr(data, "columns") and hasattr(data, "to_numpy"):
         return _from_frame(data)
     if isinstance(data, tuple) and data and isinstance(data[0], DiagramBatch):
         tables = tables_in(data, None)
         if tables and tables[0].part is not None:
             return _from_tuple(data, tables)
+    if issparse(data):
+        raise ValueError("X must be a sequence of samples; sparse matrices hold no diagrams")
     if isinstance(data, (Mapping, str, bytes)) or not isinstance(data, Iterable):
         raise ValueError(f"X must be a sequence of samples, got {type(data).__name__}")
     return _from_samples(list(data))
@@ -56,10 +63,12 @@ def _from_padded(data: Tensor | np.ndarray) -> Samples:
     tables = tables_in(data, None)
     if not tables or tables[0].degrees is None:
         return Samples([pad(tables)])
+    if isinstance(data, np.ma.MaskedArray) or getattr(data, "is_nested", False):
+        return _split_by_degree(tables, names_empty_degrees=False)
     # giotto-tda names a degree with no points by a row on the diagonal, which the tables lack.
-    column = torch.as_tensor(data[..., 2].tolist(), dtype=torch.float64)
+    column = as_floats(data[..., 2], "the degrees")
     named = frozenset(map(int, column[~column.isnan()].unique().tolist()))
-    is_giottos = not column.isnan().any()
+    is_giottos = not column.isnan().any()  # torch-topological pads with NaN instead.
     return _split_by_degree([table._replace(declared=named) for table in tables], is_giottos)
 
 
@@ -88,6 +97,8 @@ def _from_tuple(batches: tuple[DiagramBatch, ...], tables: list[Table]) -> Sampl
 
 
 def _from_samples(items: list[Any]) -> Samples:
+    if columns := _plain_arrays_in(items):
+        return Samples([_padded(diagrams) for diagrams in columns])
     samples = []
     for index, item in enumerate(items):
         try:
@@ -110,6 +121,32 @@ def _from_samples(items: list[Any]) -> Samples:
     filled = [tables * (len(model) // len(tables)) for tables in samples]  # [] is empty in each.
     batches = [pad(tables) for tables in zip(*filled, strict=True)]
     return Samples(batches) if model[0].part is None else Samples(batches, _parts_of(model), True)
+
+
+def _plain_arrays_in(items: list[Any]) -> list[tuple[np.ndarray, ...]] | None:
+    """Each degree's diagrams, if all are (n, 2) floats, as GUDHI's are.
+
+    To make a tensor of each would take several times as long as to fit and transform.
+    """
+    samples = [item if type(item) in (list, tuple) else [item] for item in items]
+    are_plain = all(
+        type(x) is np.ndarray and x.shape[1:] == (2,) and x.dtype in (np.float64, np.float32)
+        for sample in samples
+        for x in sample
+    )
+    if not are_plain or len(set(map(len, samples))) != 1:
+        return None
+    return list(zip(*samples, strict=True))
+
+
+def _padded(diagrams: Sequence[np.ndarray]) -> DiagramBatch:
+    lengths = np.array([len(diagram) for diagram in diagrams])
+    mask = np.arange(lengths.max()) < lengths[:, None]
+    # As in `pad`, an empty diagram has no say in the dtype.
+    rows = np.concatenate([diagram for diagram in diagrams if len(diagram)] or diagrams[:1])
+    points = np.zeros((*mask.shape, 2), rows.dtype)
+    points[mask] = rows
+    return assemble(torch.from_numpy(points), torch.from_numpy(mask))
 
 
 def _tables_of(sample: Any) -> list[Table]:
@@ -139,6 +176,8 @@ def _tables_of(sample: Any) -> list[Table]:
 
 def _is_numbers(sample: Any) -> bool:
     """Whether it is a number, a flat row of them, or one of GUDHI's (dim, (birth, death))."""
+    if isinstance(sample, np.ndarray) and sample.dtype.names:
+        return False
     if isinstance(sample, (list, tuple)) or getattr(sample, "ndim", None) == 1:
         sample = next(iter(sample), None)
     return isinstance(sample, (int, float)) or getattr(sample, "ndim", None) == 0
