@@ -129,6 +129,16 @@ def test_every_public_name_has_an_example_and_is_in_the_manual():
             assert inspect.ismodule(value) or ">>>" in value.__doc__, name
 
 
+def test_lazy_names_are_listed_and_seen_without_running_the_package():
+    tree = ast.parse((PACKAGE / "__init__.py").read_text(encoding="utf-8"))
+    statements = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    assert set(epd.__all__) <= {alias.name for node in statements for alias in node.names}
+    assert set(epd.__all__) <= set(dir(epd))
+    namespace = {}
+    exec("from torch_epd import *", namespace)
+    assert namespace["EPDVectorizer"].__name__ == "EPDVectorizer"
+
+
 @pytest.mark.slow
 def test_a_new_process_in_a_read_only_image_compiles_nothing_and_disturbs_no_one(tmp_path, capsys):
     """One test, as a process takes seconds to start. It follows the manual's advice on images."""
