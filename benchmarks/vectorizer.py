@@ -94,7 +94,7 @@ def image_settings(training: Data) -> Settings:
     """A bandwidth is a share of the longest bar in that place of the training samples."""
     places = zip(*training.samples, strict=True)
     lengths = [np.ptp(np.concatenate(diagrams), axis=1).max() for diagrams in places]
-    grid = product((4, 10), (0.03, 0.1, 0.3), (constant, persistence))
+    grid = product((4, 10), (0.1, 0.3, 0.6), (constant, persistence))
     return {
         f"{side} × {side}, bandwidth {share}, {weight.__name__}": side_by_side(
             [PersistenceImage(share * length, weight, [side, side]) for length in lengths]

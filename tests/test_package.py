@@ -26,7 +26,6 @@ LAYERS = [
         "_moved",
         "cli",
         "plot",
-        "_places",
         "callbacks",
         "lightning",
         "transformers",
