@@ -107,7 +107,9 @@ def test_a_kernel_can_do_without_reference_counts():
         return "call void @NRT_incref" in code
 
     assert counts_references(no_cpython_wrapper=True)
-    assert not counts_references(no_cpython_wrapper=True, **private_names.NO_REFERENCE_COUNTS)
+    assert not counts_references(
+        no_cpython_wrapper=True, **{private_names.COUNTS_REFERENCES: False}
+    )
 
 
 @pytest.mark.slow

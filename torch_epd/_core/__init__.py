@@ -4,12 +4,14 @@ from . import checks
 from .backend import has_triton, is_interpreting, use_kernels, use_triton, using_backend
 from .chunks import spans, sum_over_points
 from .devices import (
+    cast,
     common_device,
     full_precision,
     in_two_parts,
     minus,
     moved,
     to_device,
+    to_floats,
     to_host,
     to_numpy,
     uploaded,
@@ -49,7 +51,7 @@ from .private_names import (
 from .progress import track
 from .randomness import check_seed, generator, resolve_seed
 from .ranks import ALONE, Ranks
-from .threads import JOB_WORK, run_by_cost, run_jobs, run_slices, stop_flag
+from .threads import JOB_WORK, run_by_cost, run_evenly, run_jobs, run_slices, stop_flag
 from .warning import each_warning_once, warn, warn_even_in_a_graph, without_warnings
 
 __all__ = [
@@ -58,6 +60,7 @@ __all__ = [
     "Ranks",
     "StatefulModule",
     "by_kernels",
+    "cast",
     "check_seed",
     "checks",
     "common_device",
@@ -91,6 +94,7 @@ __all__ = [
     "register_container",
     "resolve_seed",
     "run_by_cost",
+    "run_evenly",
     "run_jobs",
     "run_slices",
     "spans",
@@ -99,6 +103,7 @@ __all__ = [
     "stop_flag",
     "sum_over_points",
     "to_device",
+    "to_floats",
     "to_host",
     "to_numpy",
     "track",

@@ -17,9 +17,14 @@ def working_dtype(*tensors: Tensor | None) -> torch.dtype:
     """The promoted dtype of the tensors, float32 at the least."""
     dtype = torch.float32
     for tensor in tensors:
-        if tensor is not None:
+        if tensor is not None and tensor.dtype != dtype:
             dtype = torch.promote_types(dtype, tensor.dtype)
     return dtype
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`tensor.to(dtype)`, which is slow to find that there is nothing to do."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
@@ -38,6 +43,8 @@ def _has_float64(device: torch.device) -> bool:
 
 def moved(tensor: Tensor, device: torch.device, *, copy: bool = False) -> Tensor:
     """`tensor.to(device)`, in float32 if it is float64 and the device has none."""
+    if not copy and tensor.device == device:
+        return tensor
     if tensor.dtype != torch.float64 or widest_dtype(device) == torch.float64:
         return tensor.to(device, copy=copy)
     narrow = tensor.float()
@@ -87,6 +94,11 @@ def common_device(tensors: Sequence[Tensor], noun: str) -> torch.device:
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def to_floats(tensor: Tensor) -> np.ndarray:
+    """`to_numpy`, in float32 at the least."""
+    return to_numpy(cast(tensor, working_dtype(tensor)))
 
 
 def to_host(*tensors: Tensor) -> list[np.ndarray]:

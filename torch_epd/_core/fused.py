@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .backend import use_kernels
-from .devices import to_numpy
+from .devices import cast, to_numpy
 from .paths import has_tangent, has_values
 
 Array = TypeVar("Array", Tensor, np.ndarray)
@@ -45,23 +45,25 @@ class _ThroughArrays:
         return self.paths.in_torch(*inputs)
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        return torch.from_numpy(self.paths.forward(*map(to_numpy, inputs))).to(inputs[0].dtype)
+        return cast(torch.from_numpy(self.paths.forward(*map(to_numpy, inputs))), inputs[0].dtype)
 
-    def backward(self, upstream: Tensor, *inputs: Tensor) -> list[Tensor]:
-        arrays = map(to_numpy, (upstream.double(), *inputs))
-        return [torch.from_numpy(x).to(upstream.dtype) for x in self.paths.backward(*arrays)]
+    def backward(self, upstream: Tensor, *inputs: Tensor) -> list[Tensor | None]:
+        wide = to_numpy(upstream).astype(np.float64)
+        gradients = self.paths.backward(wide, *map(to_numpy, inputs))
+        return [
+            cast(torch.from_numpy(gradient), upstream.dtype) if tensor.requires_grad else None
+            for gradient, tensor in zip(gradients, inputs, strict=True)
+        ]
 
 
 class _Kernels(torch.autograd.Function):
-    @staticmethod
-    def forward(*arguments: Any) -> Tensor:
-        paths, *inputs = arguments
-        return paths.forward(*inputs)
+    """No `torch.func` transform gets here, and a `setup_context` for them would slow each call."""
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.paths = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
+    def forward(ctx: Any, paths: TwoPaths[Tensor], *inputs: Tensor) -> Tensor:
+        ctx.paths = paths
+        ctx.save_for_backward(*inputs)
+        return paths.forward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:

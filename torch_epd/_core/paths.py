@@ -15,23 +15,31 @@ from .private_names import compiler_is_loaded, in_function_transform, is_exporti
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _TRACKER = ModuleTracker()  # Never entered, so it hooks no module.
-_this_thread = threading.local()
+
+
+class _ThisThread(threading.local):
+    in_op = False
+
+
+_this_thread = _ThisThread()
 
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python can read the tensor, unlike one that is traced, vmapped, fake or meta."""
-    return not (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or tensor.is_meta
-        or is_fake(tensor)
-        or in_function_transform()
-    )
+    return _is_eager() and not (tensor.is_meta or is_fake(tensor))
 
 
 def on_host(*tensors: Tensor | None) -> bool:
     """Whether the values can be read at no cost, and so be checked or given to a kernel."""
-    return all(t is None or (t.device.type == "cpu" and has_values(t)) for t in tensors)
+    is_eager = _is_eager()
+    for tensor in tensors:
+        if tensor is not None and not (is_eager and tensor.is_cpu and not is_fake(tensor)):
+            return False
+    return True
+
+
+def _is_eager() -> bool:
+    return not (torch.compiler.is_compiling() or torch.jit.is_tracing() or in_function_transform())
 
 
 def in_compiled_graph() -> bool:
@@ -41,15 +49,21 @@ def in_compiled_graph() -> bool:
 
 def needs_grad(*tensors: Tensor | None) -> bool:
     """Whether autograd follows any of the tensors, backwards or forwards."""
-    backwards = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-    return backwards or has_tangent(*tensors)
+    if torch.is_grad_enabled():
+        for tensor in tensors:
+            if tensor is not None and tensor.requires_grad:
+                return True
+    return has_tangent(*tensors)
 
 
 def has_tangent(*tensors: Tensor | None) -> bool:
     # An op of ours runs below autograd, where asking for a tangent is an error.
-    if torch.compiler.is_compiling() or getattr(_this_thread, "in_op", False):
+    if torch.compiler.is_compiling() or _this_thread.in_op:
         return False
-    return any(t is not None and forward_ad.unpack_dual(t).tangent is not None for t in tensors)
+    for tensor in tensors:
+        if tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None:
+            return True
+    return False
 
 
 def define_op(
@@ -61,7 +75,7 @@ def define_op(
     """
 
     def run(*arguments: Any) -> Any:
-        before = getattr(_this_thread, "in_op", False)
+        before = _this_thread.in_op
         _this_thread.in_op = True
         try:
             return function(*arguments)

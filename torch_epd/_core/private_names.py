@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
 from torch.utils import _pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
@@ -25,7 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def is_fake(tensor: Tensor) -> bool:
     """A fake tensor has no values, yet by every public attribute it is an ordinary one."""
-    return isinstance(tensor, torch._subclasses.FakeTensor)
+    return isinstance(tensor, FakeTensor)
 
 
 def in_function_transform() -> bool:
@@ -93,7 +94,52 @@ def register_collate(kind: type, collate: Callable[[Any], Any]) -> None:
 
 
 # numba counts references, atomically, to each array that a call passes. Only this option stops it.
-NO_REFERENCE_COUNTS = {"_nrt": False}
+COUNTS_REFERENCES = "_nrt"
+
+
+@cache
+def compiler_for_linking() -> type:
+    """A `pipeline_class` for functions that only compiled code calls.
+
+    numba optimises each function and makes its machine code, then does both again within each
+    caller. This leaves them to the outermost one.
+    """
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+
+    class ForLinking(JITCodeLibrary):
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+        def get_pointer_to_function(self, name: str) -> int:
+            return 0
+
+        @property
+        def codegen(self) -> Any:
+            return _Unloaded(self._codegen)
+
+    class LinkingCompiler(Compiler):
+        def compile_extra(self, function: Callable[..., Any]) -> Any:
+            self.state.library = ForLinking(self.state.targetctx.codegen(), function.__qualname__)
+            return super().compile_extra(function)
+
+    return LinkingCompiler
+
+
+class _Unloaded:
+    """numba's code generator, for code that has no address to write an environment to."""
+
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, name: str, environment: Any) -> None:
+        pass
 
 
 def wrap_compiler(dispatcher: Any, wrap: Callable[[Any], Any]) -> None:

@@ -123,6 +123,9 @@ def run_jobs(
 
 def run_slices(job: Callable[[slice], None], count: int, work: int) -> None:
     """Share `count` items out in slices. `work` is their whole cost, in distances computed."""
+    if count and work < 2 * JOB_WORK:
+        job(slice(0, count))
+        return
     step = max(1, math.ceil(count / max(1, work // JOB_WORK)))
     run_jobs(job, [slice(start, start + step) for start in range(0, count, step)])
 
@@ -136,8 +139,19 @@ def run_by_cost(
     """
     total = float(seconds.sum())
     stop = stop_flag()
+    if total <= LONG_WORK and (total <= SHORTEST_JOB or len(seconds) == 1):
+        return [job(slice(0, len(seconds)), stop)]
     share = min(max(total / (4 * torch.get_num_threads()), SHORTEST_JOB), LONG_WORK)
     cuts = np.flatnonzero(np.diff((seconds.cumsum() - seconds) // share)) + 1
     slices = [slice(*pair) for pair in pairwise([0, *cuts.tolist(), len(seconds)])]
     flag = stop if total > LONG_WORK else None
     return run_jobs(lambda items: job(items, stop), slices, stop=flag, label=label)
+
+
+def run_evenly(
+    job: Callable[[slice, np.ndarray], Result], count: int, seconds: float, label: str | None
+) -> list[Result]:
+    """`run_by_cost` for items that each take the same very rough seconds."""
+    if count * seconds <= SHORTEST_JOB:
+        return [job(slice(0, count), stop_flag())]
+    return run_by_cost(job, np.full(count, seconds), label)

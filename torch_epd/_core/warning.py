@@ -3,8 +3,7 @@
 import inspect
 import warnings
 import weakref
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from types import FrameType
 from typing import NamedTuple
@@ -68,21 +67,25 @@ def each_warning_once(owner: object = None, prefix: str = "") -> AbstractContext
     if torch.compiler.is_compiling():
         return nullcontext()
     given = set() if owner is None else _given_by_owner.setdefault(owner, set())
-    return _within(_Scope(given, prefix))
+    return _Within(_Scope(given, prefix))
 
 
 def without_warnings() -> AbstractContextManager[None]:
     """For reading input a second time. Unlike `catch_warnings`, it leaves other threads alone."""
-    return nullcontext() if torch.compiler.is_compiling() else _within(_Scope(None, ""))
+    return nullcontext() if torch.compiler.is_compiling() else _Within(_Scope(None, ""))
 
 
-@contextmanager
-def _within(scope: _Scope) -> Iterator[None]:
-    token = _scopes.set((*_scopes.get(), scope))
-    try:
-        yield
-    finally:
-        _scopes.reset(token)
+class _Within:
+    """Every call enters one, and `contextmanager` would make that three times as slow."""
+
+    def __init__(self, scope: _Scope) -> None:
+        self._scope = scope
+
+    def __enter__(self) -> None:
+        self._token = _scopes.set((*_scopes.get(), self._scope))
+
+    def __exit__(self, *error: object) -> None:
+        _scopes.reset(self._token)
 
 
 def _package_of(frame: FrameType) -> str:

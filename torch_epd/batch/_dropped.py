@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import on_host, to_numpy, warn, working_dtype
+from .._core import on_host, to_floats, to_numpy, warn
 from ._diagram_batch import DiagramBatch
 
 DIGITS = 6  # Bars and masses that agree this far are the same, in float32 as in float64.
@@ -37,15 +37,13 @@ def only_infinite_bars(
 
 def arrays_of(batch: DiagramBatch) -> Arrays:
     """This waits for the device."""
-    points = to_numpy(batch.points.to(working_dtype(batch.points)))
-    weights = batch.weights
-    masses = None if weights is None else to_numpy(weights.to(working_dtype(weights)))
-    return points, to_numpy(batch.mask), masses
+    weights = None if batch.weights is None else to_floats(batch.weights)
+    return to_floats(batch.points), to_numpy(batch.mask), weights
 
 
 def differ_only_at_infinity(a: Arrays, b: Arrays, pairs: Sequence[tuple[int, int]]) -> bool:
     """Whether, in some pair, the infinite bars differ and neither side has anything else."""
-    if not (np.isinf(a[0]).any() or np.isinf(b[0]).any()):
+    if not (np.count_nonzero(np.isinf(a[0])) or np.count_nonzero(np.isinf(b[0]))):
         return False
     first = only_infinite_bars(*a)
     second = only_infinite_bars(*b)

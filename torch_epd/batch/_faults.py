@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,10 +19,10 @@ def find_fault(points: Tensor, mask: Tensor, weights: Tensor | None) -> tuple[in
     """The flat index of the first faulty slot, and what is wrong with it. Reads the device."""
     if mask.numel() == 0:
         return None
-    points = points.detach()
     weights = None if weights is None else weights.detach()
     if not _holds_nan(points) and (weights is None or _are_masses(weights)):
         return None
+    points = points.detach()
     indices = faulty_slots(points, mask, weights).flatten().nonzero()
     if len(indices) == 0:
         return None
@@ -41,8 +42,8 @@ def _holds_nan(points: Tensor) -> bool:
     # A maximum is the quickest pass that finds one. NumPy's wakes no threads, which would go on
     # spinning on the cores that a kernel needs next.
     if points.is_cpu and points.dtype in (torch.float32, torch.float64):
-        return math.isnan(points.numpy(force=True).max())
-    return math.isnan(points.amax())
+        return math.isnan(np.maximum.reduce(points.numpy(force=True), None))
+    return math.isnan(points.detach().amax())
 
 
 def _are_masses(weights: Tensor) -> bool:

@@ -29,7 +29,7 @@ class Packed:
         """A view of a padded batch."""
         batch = batch.detach()
         weights = None if batch.weights is None else batch.weights.flatten()
-        offsets = np.arange(len(batch) + 1) * batch.mask.shape[1]
+        offsets = _offsets_of(batch.mask)
         return Packed(batch.points.flatten(0, 1), batch.mask.flatten(), weights, offsets)
 
     @staticmethod
@@ -47,13 +47,12 @@ class Packed:
     @staticmethod
     def sound(batch: DiagramBatch) -> tuple["Packed", Tensor | None]:
         """A copy that is safe to keep, and which diagrams were emptied as faulty, if any may be."""
-        batch = batch.detach()
         mask, faulty = sound_mask(batch)
         if faulty is None:
             mask = mask.clone()
-        points = _copied(batch.points)
-        weights = None if batch.weights is None else _copied(batch.weights)
-        return Packed.of(assemble(points, mask, weights)), faulty
+        points = _copied(batch.points).view(-1, 2)
+        weights = None if batch.weights is None else _copied(batch.weights).view(-1)
+        return Packed(points, mask.flatten(), weights, _offsets_of(mask)), faulty
 
     @staticmethod
     def from_state_dict(state: dict[str, Any]) -> "Packed":
@@ -85,6 +84,8 @@ class Packed:
         return Packed(self.points[slots], self.mask[slots], weights, offsets - offsets[0])
 
     def to(self, device: torch.device, *, copy: bool = False) -> "Packed":
+        if not copy and self.points.device == device:
+            return self
         points = moved(self.points, device, copy=copy)
         mask = self.mask.to(device, copy=copy)
         weights = None if self.weights is None else moved(self.weights, device, copy=copy)
@@ -107,4 +108,9 @@ class Packed:
 
 
 def _copied(tensor: Tensor) -> Tensor:
-    return tensor.clone(memory_format=torch.contiguous_format)
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
+
+
+def _offsets_of(mask: Tensor) -> np.ndarray:
+    count, length = mask.shape
+    return np.arange(count + 1) * length

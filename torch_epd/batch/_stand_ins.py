@@ -1,12 +1,13 @@
 """Numbers that other tools write for an infinite death."""
 
 import math
+from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import on_host, to_numpy, warn, working_dtype
+from .._core import on_host, to_floats, to_numpy, warn
 
 PRINTING_ERROR = 1e-5  # Relative, of six digits, as C++ prints by default.
 # A death under this share of the largest float, or of float32's, is too small to stand for inf.
@@ -40,10 +41,8 @@ def warn_of_stand_ins(points: Tensor, mask: Tensor, where: str = "") -> bool:
     """Whether it warned. It does not look where that would stall a device or break a graph."""
     if points.numel() == 0 or not on_host(points, mask):
         return False
-    values = to_numpy(points.to(working_dtype(points)))
-    lowest, highest = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
-    huge = NEARLY_LARGEST * min(torch.finfo(points.dtype).max, torch.finfo(torch.float32).max)
-    if lowest > -1 and highest < huge:
+    values = to_floats(points)
+    if np.fmin.reduce(values, None) > -1 and np.fmax.reduce(values, None) < _huge(points.dtype):
         return False
     births, deaths = values[..., 0], values[..., 1]
     real = to_numpy(mask)
@@ -60,6 +59,11 @@ def warn_of_stand_ins(points: Tensor, mask: Tensor, where: str = "") -> bool:
         f"infinity={number} to as_batch or read_diagrams, and otherwise infinity=inf",
     )
     return True
+
+
+@cache
+def _huge(dtype: torch.dtype) -> float:
+    return NEARLY_LARGEST * min(torch.finfo(dtype).max, torch.finfo(torch.float32).max)
 
 
 def _is_largest(values: np.ndarray, dtype: torch.dtype) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import on_host, power, to_numpy, use_triton, working_dtype
+from .._core import on_host, power, to_floats, to_numpy, use_triton, working_dtype
 from . import in_triton
 from ._diagram_batch import DiagramBatch, assemble
 from ._faults import faulty_slots, find_fault
@@ -89,6 +89,6 @@ def show_faults(values: Tensor, faulty: Tensor) -> Tensor:
 
 def flat_arrays(batch: DiagramBatch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(M, 2) points, (M,) mask and (M,) weights for a kernel. No weights is an empty array."""
-    points = to_numpy(batch.points.to(working_dtype(batch.points))).reshape(-1, 2)
+    points = to_floats(batch.points).reshape(-1, 2)
     weights = np.empty(0) if batch.weights is None else to_numpy(batch.weights.double()).ravel()
     return points, to_numpy(batch.mask).ravel(), weights

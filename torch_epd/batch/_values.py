@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._core import common_device, has_values
 
+PLAIN_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
+
 
 def as_tensor(data: Any, name: str) -> Tensor:
     """A tensor of real numbers. Python floats are float64, as in NumPy, and so lose nothing."""
@@ -27,6 +29,8 @@ def as_tensor(data: Any, name: str) -> Tensor:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    if array.flags.carray and array.dtype in PLAIN_FLOATS and min(array.strides, default=0) >= 0:
+        return torch.from_numpy(array)
     dtype = np.dtype(np.float64) if array.itemsize > 8 else array.dtype.newbyteorder("=")
     if not array.flags.writeable or any(stride < 0 for stride in array.strides):
         array = array.copy()

@@ -23,8 +23,9 @@ def is_stream(data: Any) -> bool:
 
 def holds_only_batches(data: Any) -> bool:
     """Whether `data` has been through `as_batch` before."""
-    items = data if type(data) in (list, tuple) else [data]
-    return all(isinstance(item, DiagramBatch) for item in items)
+    if type(data) in (list, tuple):
+        return all(isinstance(item, DiagramBatch) for item in data)
+    return isinstance(data, DiagramBatch)
 
 
 def is_masked_pair(data: Any) -> bool:

@@ -33,7 +33,9 @@ def pair_count(a_count: int, b_count: int) -> int:
 
 
 def broadcast_pairs(a: DiagramBatch, b: DiagramBatch) -> list[tuple[int, int]]:
-    return [(index % len(a), index % len(b)) for index in range(pair_count(len(a), len(b)))]
+    a_count = len(a)
+    b_count = len(b)
+    return [(index % a_count, index % b_count) for index in range(pair_count(a_count, b_count))]
 
 
 def result_dtype(a: DiagramBatch, b: DiagramBatch) -> torch.dtype:

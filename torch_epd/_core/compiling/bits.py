@@ -1,12 +1,12 @@
-"""Sets of bits."""
+"""Sets of bits, and the bits of floats."""
 
 from typing import Any
 
 import numpy as np
-from numba import boolean
+from numba import boolean, float64, types
 from numba.extending import intrinsic
 
-from .jit import int64, kernel
+from .jit import inner_kernel, int64
 
 
 @intrinsic
@@ -19,7 +19,22 @@ def lowest_bit(typing_context: Any, word: Any) -> Any:
     return word(word), generate
 
 
-@kernel
+@intrinsic
+def bits_of(typing_context: Any, value: Any) -> Any:
+    """A float64 as an int64. Those that are not negative keep their order."""
+    return types.int64(float64), _reinterpret
+
+
+@intrinsic
+def float_of(typing_context: Any, bits: Any) -> Any:
+    return float64(types.int64), _reinterpret
+
+
+def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@inner_kernel
 def list_flags(flags: np.ndarray, length: int, positions: np.ndarray) -> int:
     """List where the first `length` flags are set, and count them. They come in whole 64s."""
     for i in range(length, (length + 63) // 64 * 64):

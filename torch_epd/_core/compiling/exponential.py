@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from .jit import summing_kernel
+from .jit import summing_step
 
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 _NEGLIGIBLE = -500.0  # Below this exponent the result is 0, well before floats turn subnormal.
 
 
-@summing_kernel
+@summing_step
 def decay(x: float) -> float:
     """exp(x) for x ≤ 0, as 2^n · exp(r) with |r| < 0.35. Unlike libm's, it can be vectorised."""
     bounded = x if x > _NEGLIGIBLE else _NEGLIGIBLE

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, TypeVar, cast
 import numba
 import numpy as np
 
-from ..private_names import NO_REFERENCE_COUNTS, set_cache, wrap_compiler
+from ..private_names import COUNTS_REFERENCES, compiler_for_linking, set_cache, wrap_compiler
 from .cache import KernelCache
 from .fingerprint import fingerprint
 from .notice import NOTICE, subject_of
@@ -19,35 +19,65 @@ int64 = cast(Callable[[Any], int], np.int64)
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use. Kernels are serial and release the GIL; `run_jobs` threads them."""
-    return _compile(function)
+    """Compile on first use. Kernels are serial and release the GIL; `run_jobs` threads them.
+
+    One with a private name is for other kernels only.
+    """
+    return _compile(function, is_inner=function.__name__.startswith("_"))
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that is given all its arrays. Counting no references, it compiles far sooner."""
+    return _compile(function, makes_arrays=False)
 
 
 def inner_kernel(function: Function) -> Function:
-    """A kernel for other kernels only. It makes no arrays, and so need not count references."""
-    return _compile(function, no_cpython_wrapper=True, **NO_REFERENCE_COUNTS)
+    """A `lean_kernel` for other kernels only."""
+    return _compile(function, is_inner=True, makes_arrays=False)
 
 
 def step_kernel(function: Function) -> Function:
     """An `inner_kernel` that names one step of a hot loop. It is compiled into its caller."""
-    return _compile(function, no_cpython_wrapper=True, forceinline=True, **NO_REFERENCE_COUNTS)
+    return _compile(function, is_inner=True, makes_arrays=False, is_inlined=True)
 
 
 def summing_kernel(function: Function) -> Function:
-    """A kernel whose sums may be reordered, which lets them be vectorised."""
-    return _compile(function, fastmath={"reassoc", "nsz", "contract"})
+    """A `kernel` whose sums may be reordered, which lets them be vectorised."""
+    return _compile(function, is_inner=function.__name__.startswith("_"), reorders=True)
 
 
-def _compile(function: Function, **options: Any) -> Function:
+def summing_step(function: Function) -> Function:
+    """A `step_kernel` whose sums may be reordered."""
+    return _compile(function, is_inner=True, makes_arrays=False, is_inlined=True, reorders=True)
+
+
+def _compile(
+    function: Function,
+    *,
+    is_inner: bool = False,
+    makes_arrays: bool = True,
+    is_inlined: bool = False,
+    reorders: bool = False,
+) -> Function:
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse)
-    # numba names the cache's files after the function.
+    # numba names the cache's files, and the symbols in them, after the function.
     function.__qualname__ += f"_{fingerprint(Path(function.__code__.co_filename)):08x}"
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    # Python never calls a private kernel, and leaving out its wrapper shortens compiling.
-    options.setdefault("no_cpython_wrapper", function.__name__.startswith("_"))
-    compiled = numba.njit(**options)(function)
-    set_cache(compiled, KernelCache(function))
+    # An option that is left out would come from whichever caller was compiled first.
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "nsz", "contract"} if reorders else False,
+        "forceinline": is_inlined,
+        "no_cfunc_wrapper": True,
+        "no_cpython_wrapper": is_inner,
+        COUNTS_REFERENCES: makes_arrays,
+    }
+    if is_inner:
+        compiled = numba.njit(pipeline_class=compiler_for_linking(), **options)(function)
+    else:
+        compiled = numba.njit(**options)(function)
+        set_cache(compiled, KernelCache(function))
     wrap_compiler(compiled, NOTICE.compiling(subject_of(function.__module__)))
     return cast(Function, compiled)
 

@@ -4,33 +4,46 @@ Values are dealt into about as many buckets as there are values, by their leadin
 that is still long is dealt again, and one insertion sort finishes all the short ones.
 """
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+from numba.extending import register_jitable
+
+from .bits import bits_of
 from .jit import inner_kernel, int64, kernel, step_kernel
 
 SHORT = 20  # A run of at most this many is left to the insertion sort.
 MOST_BUCKETS = 1 << 13  # More would not stay in cache.
 
 
+class SortingSpace(NamedTuple):
+    values: np.ndarray
+    items: np.ndarray  # After one for each value come the buckets' ends, and the waiting runs.
+
+
+@register_jitable
+def sorting_space(n: int) -> SortingSpace:
+    return SortingSpace(np.empty(n), np.empty(n + n // SHORT * 2 + MOST_BUCKETS + 2, np.uint32))
+
+
 @step_kernel
 def _key(value: float) -> np.uint64:
     """An integer in the order of the floats. Adding zero makes −0 equal to 0."""
-    bits = np.float64(value + 0.0).view(np.int64)
+    bits = bits_of(value + 0.0)
     return np.uint64(bits ^ ((bits >> 63) | int64(-(1 << 63))))
 
 
 @inner_kernel
-def _deal(
-    values: np.ndarray, items: np.ndarray, spare: tuple[np.ndarray, np.ndarray], ends: np.ndarray
-) -> int:
+def _deal(values: np.ndarray, items: np.ndarray, space: SortingSpace, ends: np.ndarray) -> int:
     """Put the values in the order of their buckets, note where each ends, and count them."""
     lowest = highest = _key(values[0])
     for i in range(len(values)):
-        lowest = min(lowest, _key(values[i]))
-        highest = max(highest, _key(values[i]))
+        key = _key(values[i])
+        lowest = key if key < lowest else lowest
+        highest = key if key > highest else highest
     if lowest == highest:
         return 0
-    most = np.uint64(min(2 * len(values), MOST_BUCKETS))
+    most = np.uint64(2 * len(values) if 2 * len(values) < MOST_BUCKETS else MOST_BUCKETS)
     shift = np.uint64(0)
     while (highest - lowest) >> shift >= most:
         shift += np.uint64(1)
@@ -38,7 +51,8 @@ def _deal(
     for bucket in range(buckets):
         ends[bucket] = 0
     for i in range(len(values)):
-        spare[0][i], spare[1][i] = values[i], items[i]
+        space.values[i] = values[i]
+        space.items[i] = items[i]
         ends[(_key(values[i]) - lowest) >> shift] += 1
     start = 0
     for bucket in range(buckets):
@@ -46,54 +60,66 @@ def _deal(
         ends[bucket] = start
         start += size
     for i in range(len(values)):
-        home = (_key(spare[0][i]) - lowest) >> shift
-        values[ends[home]], items[ends[home]] = spare[0][i], spare[1][i]
-        ends[home] += 1
+        home = (_key(space.values[i]) - lowest) >> shift
+        place = ends[home]
+        values[place] = space.values[i]
+        items[place] = space.items[i]
+        ends[home] = place + 1
     return buckets
 
 
 @inner_kernel
-def _bubble(values: np.ndarray, items: np.ndarray) -> None:
+def _bubble(values: np.ndarray, items: np.ndarray, n: int) -> None:
     """One pass with no branch. It spares the insertion sort most of its mispredicted ones."""
-    value, item = values[0], int64(items[0])
-    for i in range(1, len(values)):
-        following, its_item = values[i], int64(items[i])
+    value = values[0]
+    item = int64(items[0])
+    for i in range(n - 1):
+        following = values[i + 1]
+        its_item = int64(items[i + 1])
         swap = (item ^ its_item) * (value > following)
-        values[i - 1], items[i - 1] = min(value, following), item ^ swap
-        value, item = max(following, value), its_item ^ swap
-    values[-1], items[-1] = value, item
+        values[i] = following if following < value else value
+        items[i] = item ^ swap
+        value = value if value > following else following
+        item = its_item ^ swap
+    values[n - 1] = value
+    items[n - 1] = item
 
 
 @inner_kernel
-def _insertion_sort(values: np.ndarray, items: np.ndarray) -> None:
+def sort_within(values: np.ndarray, items: np.ndarray, n: int, space: SortingSpace) -> None:
+    """Sort the first n float64 values in place, with a uint32 item beside each. None may be NaN."""
+    if n > SHORT:
+        ends = space.items[n:]
+        runs = ends[MOST_BUCKETS:]
+        runs[0] = 0
+        runs[1] = n
+        pending = 2
+        while pending:
+            pending -= 2
+            start = int64(runs[pending])
+            stop = int64(runs[pending + 1])
+            done = 0
+            for bucket in range(_deal(values[start:stop], items[start:stop], space, ends)):
+                if ends[bucket] - done > SHORT:
+                    runs[pending] = start + done
+                    runs[pending + 1] = start + ends[bucket]
+                    pending += 2
+                done = ends[bucket]
+        _bubble(values, items, n)
     one = np.uint64(1)  # Unsigned, so that indexing needs no test for a negative.
-    for i in range(1, len(values)):
+    for i in range(1, n):
         at = np.uint64(i)
-        value, item = values[at], items[at]
+        value = values[at]
+        item = items[at]
         while at > 0 and values[at - one] > value:
-            values[at], items[at] = values[at - one], items[at - one]
+            values[at] = values[at - one]
+            items[at] = items[at - one]
             at -= one
-        values[at], items[at] = value, item
+        values[at] = value
+        items[at] = item
 
 
 @kernel
 def sort_by(values: np.ndarray, items: np.ndarray) -> None:
-    """Sort float64 values in place, with a uint32 item beside each. None may be NaN."""
-    n = len(values)
-    if n > SHORT:
-        spare = np.empty(n), np.empty(n, np.uint32)
-        ends = np.empty(min(2 * n, MOST_BUCKETS), np.uint32)
-        runs = np.empty(2 * (n // SHORT + 1), np.int64)
-        runs[0], runs[1] = 0, n
-        pending = 2
-        while pending:
-            pending -= 2
-            start, stop = runs[pending], runs[pending + 1]
-            done = 0
-            for bucket in range(_deal(values[start:stop], items[start:stop], spare, ends)):
-                if ends[bucket] - done > SHORT:
-                    runs[pending], runs[pending + 1] = start + done, start + ends[bucket]
-                    pending += 2
-                done = ends[bucket]
-        _bubble(values, items)
-    _insertion_sort(values, items)
+    """`sort_within` for all the values."""
+    sort_within(values, items, len(values), sorting_space(len(values)))

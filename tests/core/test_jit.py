@@ -1,0 +1,47 @@
+"""An inner kernel is compiled only as a part of its caller, and with options of its own."""
+
+import numba
+import numpy as np
+import pytest
+
+from torch_epd._core.compiling import inner_kernel, kernel, summing_kernel
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def no_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+
+def test_an_inner_kernel_gets_no_machine_code_of_its_own():
+    @inner_kernel
+    def twice(x):
+        return 2 * x
+
+    @kernel
+    def outer(x):
+        return twice(x) + 1
+
+    assert outer(3) == 7
+    (inner,) = twice.overloads.values()
+    engine = inner.target_context.codegen()._engine
+    assert not engine.is_symbol_defined(inner.fndesc.mangled_name)
+
+
+def test_a_result_does_not_depend_on_which_caller_was_compiled_first():
+    @inner_kernel
+    def lost(x):
+        return (x[0] + x[1]) - x[0]
+
+    @summing_kernel
+    def reordering(x):
+        return lost(x)
+
+    @kernel
+    def strict(x):
+        return lost(x)
+
+    x = np.array([1e30, 1.0])
+    reordering(x)
+    assert strict(x) == (1e30 + 1.0) - 1e30
