@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from torch_epd.transport._exact.solver import _choice
+from torch_epd.transport._exact.solver import _batches, _choice
 from torch_epd.transport._exact.solver.methods import borderline_points, network_simplex
 
-FORCED = ["matching", "merged", "all pairs", "coarse to fine", "borderline"]
+FORCED = ["as if large", "matching", "merged", "all pairs", "coarse to fine", "borderline"]
 FLOW_SETTINGS = {
     "all pairs": (network_simplex, {"ALL_PAIRS": math.inf}),
     "coarse to fine": (
@@ -19,12 +19,18 @@ FLOW_SETTINGS = {
 }
 
 
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(_batches, "are_small", lambda *_: False)
+
+
 def force(method, monkeypatch):
     """Force it wherever it applies, with no second solver to hide its faults.
 
     At p = inf, the last three of `FORCED` all force the weighted flow.
     """
     solver = _choice.Solver
+    if method != "automatic":
+        as_if_large(monkeypatch)
     if method == "second solver":
         first = solver.solve
 
@@ -41,7 +47,7 @@ def force(method, monkeypatch):
         monkeypatch.setattr(_choice, "_patience", lambda _: math.inf)
     elif method == "merged":
         monkeypatch.setattr(solver, "_is_repetitive", _has_repeats)
-    elif method != "automatic":
+    elif method in FLOW_SETTINGS:
         monkeypatch.setattr(solver, "_is_matching", lambda *_: False)
         module, settings = FLOW_SETTINGS[method]
         for name, value in settings.items():

@@ -14,11 +14,12 @@ import torch_epd as epd
 from tests import reference
 from tests.crosscheck import transport_oracle as oracle
 from tests.reference import INF, random_diagram, weighted
+from tests.transport.forcing import as_if_large
 from torch_epd._core import stop_flag
 from torch_epd.transport._exact import certificate
 from torch_epd.transport._exact.certificate._kernels.costs import DualMeasure, Ground
 from torch_epd.transport._exact.certificate._kernels.feasibility import Allowance, infeasibility
-from torch_epd.transport._exact.solver import _batches, _choice
+from torch_epd.transport._exact.solver import _choice, _small_pairs
 from torch_epd.transport._exact.solver.methods import dense_simplex
 
 
@@ -59,6 +60,7 @@ SPOILS = {
 
 def spoil(monkeypatch, name, change):
     """Change the plans of that method of the solver. The list that comes back counts its calls."""
+    as_if_large(monkeypatch)
     original, calls = getattr(_choice.Solver, name), []
 
     def spoilt(*arguments):
@@ -103,23 +105,45 @@ def test_gradients_come_from_the_second_solver_too(monkeypatch):
     assert (gradient * step).sum() == pytest.approx((up - down) / 2, rel=1e-5)
 
 
-@pytest.mark.parametrize("part", ["plan", "slot", "potentials"])
-def test_spoilt_blocks_of_small_pairs_are_solved_again(part, monkeypatch):
-    def match_many(*arguments):
-        original(*arguments)
-        ends, lengths, _, potentials, _ = arguments[-5:]
-        lengths[:] = 7  # So that a plan which got through would show.
-        if part == "plan":
-            ends[:, 1, :30] = ends[:, 1, 29::-1].copy()
-        elif part == "slot":
-            ends[:, 0, 0] = 99
-        else:
-            potentials[0][:] *= 1.001
+SMALL_SPOILS = {
+    "plan": lambda found: np.copyto(found.partners[:, 0], found.partners[:, 0, ::-1].copy()),
+    "slot": lambda found: found.partners[:, 0, :1].fill(99),
+    "lost point": lambda found: found.partners[:, 1, :1].fill(-2),
+    "all dropped": lambda found: found.partners.fill(-1),
+    "potentials": lambda found: np.multiply(found.potentials, 1.001, out=found.potentials),
+    "NaN": lambda found: found.potentials[:, 1, :1].fill(np.nan),
+}
 
-    original = _batches.match_many
-    monkeypatch.setattr(_batches, "match_many", match_many)
+
+@pytest.mark.parametrize("fault", SMALL_SPOILS)
+def test_spoilt_small_pairs_are_solved_again(fault, monkeypatch):
+    def match_pairs(*arguments):
+        original(*arguments)
+        found = arguments[-2]
+        found.distances[:] = found.moves[:] = 7  # So that a plan which got through would show.
+        SMALL_SPOILS[fault](found)
+
+    original = _small_pairs.match_pairs
+    monkeypatch.setattr(_small_pairs, "match_pairs", match_pairs)
     x, y, *_ = pair("unit masses")
-    assert_allclose(epd.ot_distance([x] * 8, y), [oracle.distance(x, y, 2)] * 8, rtol=1e-9)
+    expected = oracle.distance(x, y, 2)
+    assert_allclose(epd.ot_distance([x] * 8, y), [expected] * 8, rtol=1e-9)
+    assert_allclose(
+        epd.OTLoss()(torch.tensor(x, requires_grad=True), y).item(), expected, rtol=1e-9
+    )
+    assert_allclose(epd.ot_plan(x, y).length.norm(), expected, rtol=1e-9)
+
+
+def test_a_small_plan_that_is_tight_but_overlooks_a_pair():
+    def is_proved(partner, f, g):
+        points = np.array([[[0.0, 10.0]]]), np.array([[[3.0, 14.0]]])
+        masks = np.ones((1, 1), bool), np.ones((1, 1), bool)
+        plan = np.full((1, 2, 1), partner), np.array([[[f], [g]]]), np.ones(1)
+        return certificate.check_small_plans(points, masks, np.zeros((1, 2), int), *plan, 2.0, 2.0)
+
+    assert is_proved(0, 20.0, 5.0)
+    assert not is_proved(-1, 50.0, 60.5)
+    assert not is_proved(0, 51.0, -26.0)  # Dearer than the way to the diagonal.
 
 
 def test_when_both_solvers_fail_the_call_states_the_gap(monkeypatch):

@@ -96,7 +96,7 @@ def ot_plan(
     first, second = check_both(*two_batches(a, b))
     pairs = broadcast_pairs(first, second)
     sides = for_solver(first, second, pairs, metric)
-    solved = solve_pairs(*sides, pairs, metric, lambda moves: moves, progress=progress)
+    solved = solve_pairs(*sides, pairs, metric, with_slopes=False, progress=progress)
 
     def joined(parts: list[np.ndarray], dtype: torch.dtype) -> Tensor:
         return torch.from_numpy(np.concatenate([np.empty(0), *parts])).to(first.device, dtype)

@@ -1,40 +1,35 @@
 """The exact distance as a tensor. Torch recomputes the plan's cost, which gives the gradient."""
 
 import math
-from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..._core import ground_norm, has_values, height, needs_grad, weighted_norm, widest_dtype
+from ..._core import has_values, needs_grad
 from ...batch import DiagramBatch, check, faulty_diagrams, show_faults
-from ...forms import broadcast_pairs, pair_count, result_dtype
+from ...forms import broadcast_pairs, result_dtype
 from .._metric import Metric
 from ._padded_plans import padded_plans
+from ._plan_costs import distances_along
 
 
 def exact_distance(a: DiagramBatch, b: DiagramBatch, metric: Metric, progress: bool) -> Tensor:
-    count = pair_count(len(a), len(b))
     readable = has_values(a.points) and has_values(b.points)
-    if readable and a.device.type != "cpu":
+    if readable and not a.points.is_cpu:
         check_both(a, b)  # The solver waits for the device in any case.
     if readable and not needs_grad(a.points, a.weights, b.points, b.weights):
         return distances_of(a, b, broadcast_pairs(a, b), metric, progress)
+    if readable and a.points.is_cpu and a.weights is None and b.weights is None:
+        from ._small_gradients import small_distance
+
+        if (distances := small_distance(a, b, metric, progress)) is not None:
+            return distances
     with_slopes = metric.p < math.inf and needs_grad(a.weights, b.weights)
     sources, targets, masses, *slopes = padded_plans(a, b, metric, with_slopes, progress)
     if readable and sources.is_cpu:  # There is room for the largest plan, which most are far from.
         used = int((torch.maximum(sources, targets) >= 0).any(0).sum())
         sources, targets, masses = (x[:, :used] for x in (sources, targets, masses))
-    starts, ends = _endpoints(a, sources, count), _endpoints(b, targets, count)
-    # An infinite coordinate is the same at both ends of a move, or the move is to the diagonal.
-    unpaired = (starts.isinf() != ends.isinf()).flatten(1).any(1)
-    starts, ends = (torch.where(points.isinf(), 0, points) for points in (starts, ends))
-    dx, dy = (starts - ends).unbind(-1)
-    between = ground_norm(dx, dy, metric.internal_p)
-    lengths = torch.where(
-        (sources < 0) | (targets < 0), height(starts + ends, metric.internal_p), between
-    )
-    distances = weighted_norm(lengths, masses, metric.p)
+    distances, unpaired = distances_along(a.points, b.points, sources, targets, masses, metric)
     if with_slopes:
         for weights, slope in zip((a.weights, b.weights), slopes, strict=True):
             if weights is not None:
@@ -55,17 +50,10 @@ def distances_of(
 ) -> Tensor:
     """The distances of the given pairs, with no gradient."""
     from ._host import for_solver
-    from .solver import distance_of, solve_pairs
+    from .solver import solve_distances
 
-    sides = for_solver(a, b, pairs, metric)
-    solved = solve_pairs(*sides, pairs, metric, partial(distance_of, p=metric.p), progress=progress)
-    return torch.tensor(solved, dtype=result_dtype(a, b), device=a.device)
-
-
-def _endpoints(batch: DiagramBatch, slots: Tensor, count: int) -> Tensor:
-    """The points in (B, E) slots, with (0, 0) for the diagonal."""
-    padded = torch.nn.functional.pad(batch.points.to(widest_dtype(batch.device)), (0, 0, 1, 0))
-    return padded.expand(count, -1, -1).gather(1, (slots + 1)[..., None].expand(-1, -1, 2))
+    distances = solve_distances(*for_solver(a, b, pairs, metric), pairs, metric, progress)
+    return torch.from_numpy(distances).to(a.device, result_dtype(a, b))
 
 
 def check_both(a: DiagramBatch, b: DiagramBatch) -> tuple[DiagramBatch, DiagramBatch]:

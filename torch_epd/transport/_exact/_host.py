@@ -9,15 +9,19 @@ def for_solver(
     a: DiagramBatch, b: DiagramBatch, pairs: list[tuple[int, int]], metric: Metric
 ) -> tuple[Diagrams, Diagrams]:
     """It looks for dropped bars here, where every device and graph has its values on the host."""
-    a_arrays = arrays_of(a)
-    b_arrays = a_arrays if b is a else arrays_of(b)
-    first = Diagrams(*a_arrays, metric)
-    second = first if b is a else Diagrams(*b_arrays, metric)
-    suspect = metric.essential == "warn" and _has_a_blank(second) and _has_a_blank(first)
-    if suspect and differ_only_at_infinity(a_arrays, b_arrays, pairs):
+    sides = on_the_host(a, b, metric)
+    check_dropped(*sides, pairs, metric)
+    return sides
+
+
+def on_the_host(a: DiagramBatch, b: DiagramBatch, metric: Metric) -> tuple[Diagrams, Diagrams]:
+    first = Diagrams(*arrays_of(a), metric)
+    return first, first if b is a else Diagrams(*arrays_of(b), metric)
+
+
+def check_dropped(
+    first: Diagrams, second: Diagrams, pairs: list[tuple[int, int]], metric: Metric
+) -> None:
+    arrays = [(side.points, side.mask, side.weights) for side in (first, second)]
+    if metric.essential == "warn" and differ_only_at_infinity(arrays[0], arrays[1], pairs):
         warn_of_dropped_bars(ESSENTIAL_ADVICE)
-    return first, second
-
-
-def _has_a_blank(diagrams: Diagrams) -> bool:
-    return not diagrams.ordinary.any(1).all()

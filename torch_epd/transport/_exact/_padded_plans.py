@@ -60,14 +60,7 @@ def _solve(*inputs: Any) -> tuple[Tensor, ...]:
     outputs = [np.full(shape, -1 if dtype == torch.long else 0.0) for shape, dtype in layout]
     pairs = broadcast_pairs(a, b)
     sound = for_solver(without_faults(a)[0], without_faults(b)[0], pairs, metric)
-    solved = solve_pairs(
-        *sound,
-        pairs,
-        metric,
-        lambda moves: moves,
-        with_slopes=inputs[9],
-        progress=inputs[10],
-    )
+    solved = solve_pairs(*sound, pairs, metric, with_slopes=inputs[9], progress=inputs[10])
     for index, moves in enumerate(solved):
         kept = _costliest(moves, metric.p, outputs[0].shape[1])
         fields = [field[kept] for field in moves[:3]] + list(moves.slopes or ())

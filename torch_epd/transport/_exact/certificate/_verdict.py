@@ -45,21 +45,18 @@ def check_plan(
 
 def check_small_plans(
     points: Pair,
-    real: Pair,
+    masks: Pair,
     pairs: np.ndarray,
-    ends: np.ndarray,
-    counts: np.ndarray,
-    potentials: Pair,
-    *,
+    partners: np.ndarray,
+    potentials: np.ndarray,
+    units: np.ndarray,
     p: float,
     norm: float,
-    units: np.ndarray,
-    stop: np.ndarray,
 ) -> np.ndarray:
-    """Which plans are proved, of those that (pairs, 2, moves) slots give for padded diagrams."""
-    plans = ends, counts, potentials, units
-    gaps, stray_shares = duality_gaps(points, real, pairs, *plans, p, norm, stop)
-    return (gaps <= _widest_gap(p)) & (stray_shares <= TOLERANCE)
+    """Which matchings of padded diagrams are proved, by (pairs, 2, slots) partners and duals."""
+    gaps = np.empty(len(pairs))
+    duality_gaps(points, masks, pairs, partners, potentials, units, p, norm, gaps)
+    return gaps <= _widest_gap(p)
 
 
 def _widest_gap(p: float) -> float:

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 
-from torch_epd._core import height_factor, run_jobs, stop_flag
+from torch_epd._core import run_jobs, stop_flag
 
 from ..._metric import Metric
-from ..certificate import check_small_plans
-from ._choice import FEW_PAIRS, Solver
-from ._diagrams import Diagrams, Moves
-from ._kernels.small_pairs import match_many
+from ._choice import Solver
+from ._diagrams import Diagrams, Moves, distance_of
+from ._kernels.small_pairs import Matchings
 from ._pair import solve_pair
-from ._units import MATCHING_CAP, MODEST_P
+from ._small_pairs import are_small, match_small, moves_of
 
+Pairs = Sequence[tuple[int, int]]  # Of indices into two batches.
 Result = TypeVar("Result")
 
 # A pair may have so many points a side, or so many pairs of points, or many against a codebook.
@@ -23,42 +25,77 @@ MOST_A_SIDE = 250_000
 MOST_PAIRS = 10**9
 MOST_AGAINST_FEW = 16_000_000
 FEW = 1024
-SMALL_BLOCK = 64  # Pairs of small diagrams in one job.
 LARGEST_P = 1e12  # Past this, a bottleneck plan is within 1e-9 of the distance for any masses.
 
 
 def solve_pairs(
     first: Diagrams,
     second: Diagrams,
-    pairs: Sequence[tuple[int, int]],
+    pairs: Pairs,
+    metric: Metric,
+    with_slopes: bool,
+    progress: bool,
+) -> list[Moves]:
+    """An optimal plan for each pair."""
+    plans: list[Moves | None] = [None] * len(pairs)
+    if not with_slopes and are_small(first, second, len(pairs), metric):
+        plans = list(chain(*match_small(first, second, pairs, metric, moves_of, progress)))
+    left = [pair for pair, plan in zip(pairs, plans, strict=True) if plan is None]
+    solved = iter(_solve_each(first, second, left, metric, lambda x: x, with_slopes, progress))
+    return [plan or next(solved) for plan in plans]
+
+
+def solve_distances(
+    first: Diagrams, second: Diagrams, pairs: Pairs, metric: Metric, progress: bool
+) -> np.ndarray:
+    """No plan is kept, so there may be very many pairs."""
+    if are_small(first, second, len(pairs), metric):
+        blocks = match_small(first, second, pairs, metric, lambda x: x.distances, progress)
+        distances = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+    else:
+        distances = np.full(len(pairs), np.nan)
+    (unsolved,) = np.isnan(distances).nonzero()
+    if len(unsolved):
+        left = [pairs[index] for index in unsolved.tolist()]
+        keep = partial(distance_of, p=metric.p)
+        distances[unsolved] = _solve_each(first, second, left, metric, keep, False, progress)
+    return distances
+
+
+def proved_matchings(
+    first: Diagrams, second: Diagrams, pairs: Pairs, metric: Metric, progress: bool
+) -> Matchings | None:
+    """All pairs' plans in one table, if the diagrams are small and none needs another method."""
+    if not are_small(first, second, len(pairs), metric):
+        return None
+    blocks = match_small(first, second, pairs, metric, lambda x: x, progress)
+    found = blocks[0]
+    if len(blocks) > 1:
+        found = Matchings(*map(np.concatenate, zip(*blocks, strict=True)))
+    return None if np.isnan(found.distances).any() else found
+
+
+def _solve_each(
+    first: Diagrams,
+    second: Diagrams,
+    pairs: Pairs,
     metric: Metric,
     keep: Callable[[Moves], Result],
-    *,
-    with_slopes: bool = False,
+    with_slopes: bool,
     progress: bool,
 ) -> list[Result]:
-    """`keep(moves)` for each pair of indices into the two batches."""
     _check_sizes(first, second, pairs)
     p = metric.p if metric.p <= LARGEST_P else math.inf
     solver = Solver(p, metric.internal_p, with_slopes and p < math.inf, stop_flag())
-    step = min(SMALL_BLOCK, math.ceil(len(pairs) / 4)) if _are_small(first, second, metric) else 1
 
-    def solve_block(start: int) -> list[Result]:
-        block = pairs[start : start + step]
-        quick = _match_small(solver, first, second, block) if step > 1 else [None]
-        return [
-            keep(moves or solve_pair(solver, (first, i), (second, j)))
-            for moves, (i, j) in zip(quick, block, strict=True)
-            if not solver.stop[0]
-        ]
+    def job(pair: tuple[int, int]) -> Result:
+        return keep(solve_pair(solver, (first, pair[0]), (second, pair[1])))
 
-    label = "distances" if progress else None
-    blocks = run_jobs(solve_block, range(0, len(pairs), step or 1), stop=solver.stop, label=label)
-    return [result for block in blocks for result in block]
+    return run_jobs(job, pairs, stop=solver.stop, label="distances" if progress else None)
 
 
-def _check_sizes(first: Diagrams, second: Diagrams, pairs: Sequence[tuple[int, int]]) -> None:
-    if max(first.largest, second.largest) <= MOST_A_SIDE:
+def _check_sizes(first: Diagrams, second: Diagrams, pairs: Pairs) -> None:
+    if max(first.mask.shape[1], second.mask.shape[1]) <= MOST_A_SIDE:
         return
     sizes = first.ordinary.sum(1).tolist(), second.ordinary.sum(1).tolist()
     for i, j in pairs:
@@ -70,34 +107,3 @@ def _check_sizes(first: Diagrams, second: Diagrams, pairs: Sequence[tuple[int, i
                 f"{FEW:,}; shrink them with quantize_each or EPDHistogram.measure, or use "
                 "sinkhorn_divergence"
             )
-
-
-def _are_small(first: Diagrams, second: Diagrams, metric: Metric) -> bool:
-    plain = all(
-        side.weights is None and (side.endless is None or not side.endless.any())
-        for side in (first, second)
-    )
-    return plain and metric.p <= MODEST_P and first.largest * second.largest <= FEW_PAIRS
-
-
-def _match_small(
-    solver: Solver, first: Diagrams, second: Diagrams, pairs: Sequence[tuple[int, int]]
-) -> list[Moves | None]:
-    """The proved plans of one compiled call. A pair that has none is left to `solve_pair`."""
-    room = first.largest + second.largest
-    ends = np.empty((len(pairs), 2, room), np.int64)
-    lengths = np.empty((len(pairs), room))
-    counts = np.full(len(pairs), -1)
-    f, g = (np.zeros((len(pairs), side.points.shape[1])) for side in (first, second))
-    units = np.ones(len(pairs))
-    inputs = (first.points, second.points), (first.ordinary, second.ordinary), np.array(pairs)
-    metric = solver.p, solver.norm, height_factor(solver.norm)
-    match_many(*inputs, metric, MATCHING_CAP, solver.stop, ends, lengths, counts, (f, g), units)
-    proved = check_small_plans(
-        *inputs, ends, counts, (f, g), p=solver.p, norm=solver.norm, units=units, stop=solver.stop
-    )
-    ones = np.ones(room)
-    return [
-        Moves(ends[i, 0, :n], ends[i, 1, :n], ones[:n], lengths[i, :n]) if proved[i] else None
-        for i, n in enumerate(counts.tolist())
-    ]

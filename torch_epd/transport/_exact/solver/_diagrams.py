@@ -1,6 +1,7 @@
 """A padded batch as the solvers see it, and a plan as their callers do."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,16 +38,41 @@ class Diagrams:
         self.norm = metric.internal_p
         self.points = points.astype(np.float64, copy=False)
         self.weights = None if weights is None else weights.astype(np.float64, copy=False)
-        self.rounding = rounding_of(self.points.dtype if weights is None else weights.dtype)
-        births, deaths = self.points[..., 0], self.points[..., 1]
-        real = mask & (births != deaths)
-        finite = np.isfinite(births) & np.isfinite(deaths)
-        heavy = real if self.weights is None else real & (self.weights > 0)
-        self.ordinary = heavy & finite
-        self.massless = real & ~heavy & finite
-        self.endless = real & ~finite if metric.essential == "match" else None
-        self.largest = int(self.ordinary.sum(1).max(initial=0))
+        self.mask = mask
+        self._weights_dtype = self.points.dtype if weights is None else weights.dtype
+        self._matches_endless = metric.essential == "match"
         self._measures: dict[int, Measure] = {}
+
+    @cached_property
+    def rounding(self) -> float:
+        return rounding_of(self._weights_dtype)
+
+    @cached_property
+    def ordinary(self) -> np.ndarray:
+        """The slots with finite mass off the diagonal."""
+        found = self._is_real & self._is_finite
+        return found if self.weights is None else found & (self.weights > 0)
+
+    @cached_property
+    def massless(self) -> np.ndarray:
+        return self._is_real & self._is_finite & ~self.ordinary
+
+    @cached_property
+    def endless(self) -> np.ndarray | None:
+        """The infinite bars, if those are to be matched."""
+        return self._is_real & ~self._is_finite if self._matches_endless else None
+
+    @property
+    def has_endless(self) -> bool:
+        return self.endless is not None and bool(self.endless.any())
+
+    @cached_property
+    def _is_real(self) -> np.ndarray:
+        return self.mask & (self.points[..., 0] != self.points[..., 1])
+
+    @cached_property
+    def _is_finite(self) -> np.ndarray:
+        return np.isfinite(self.points[..., 0]) & np.isfinite(self.points[..., 1])
 
     def masses(self, index: int) -> np.ndarray | None:
         return None if self.weights is None else self.weights[index]

@@ -10,10 +10,9 @@ import numpy as np
 from torch_epd._core import JOB_WORK, height_factor, run_slices
 
 from ._kernels import tree as kd
-from ._kernels.cost import Cost, move_costs
+from ._kernels.cost import DIAGONAL, Cost, move_costs
 from ._kernels.pricing import most_broken
 
-DIAGONAL = -1
 QUERY_WORK = 2000  # Of one search in a tree, in distances.
 MOST_JOBS = 16  # Each makes its own ceilings for the tree.
 ACCURACY = 2e-11  # Of the total cost: what a method aims for, well within what is proved.

@@ -8,6 +8,9 @@ import numpy as np
 from torch_epd._core.compiling import inner_kernel, int64, step_kernel
 
 EPSILON = 2.0**-52
+UNDERFLOW = 1e-307  # What a move's cost may have lost by being too small for a float.
+COST_ROUNDING = 1e-14  # Between two ways to compute a cost, for each unit of p,
+LEAST_COST_ROUNDING = 1e-12  # and at the least.
 MOST_MULTIPLIED = 64  # A whole p up to this is raised by products, which beat `pow`.
 
 
@@ -25,6 +28,11 @@ class DualMeasure(NamedTuple):
     points: np.ndarray  # (n, 2)
     masses: np.ndarray
     potentials: np.ndarray  # (2, n): each is the sum of a leading and a trailing float.
+
+
+@step_kernel
+def rounding_of_costs(p: float) -> float:
+    return COST_ROUNDING * p if COST_ROUNDING * p > LEAST_COST_ROUNDING else LEAST_COST_ROUNDING
 
 
 @step_kernel

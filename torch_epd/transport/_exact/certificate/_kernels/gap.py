@@ -14,13 +14,18 @@ import numpy as np
 
 from torch_epd._core.compiling import inner_kernel, kernel, step_kernel
 
-from .costs import EPSILON, DualMeasure, Ground, diagonal_cost, true_cost
+from .costs import (
+    EPSILON,
+    UNDERFLOW,
+    DualMeasure,
+    Ground,
+    diagonal_cost,
+    rounding_of_costs,
+    true_cost,
+)
 from .feasibility import Allowance, infeasibility
 
-UNDERFLOW = 1e-307  # What a move's cost may have lost by being too small for a float.
 LARGEST_POTENTIAL = 1e200  # Keeps sums finite, and under any cost that overflowed.
-COST_ROUNDING = 1e-14  # Between two ways to compute a cost, for each unit of p,
-LEAST_COST_ROUNDING = 1e-12  # and at the least.
 MARGIN_SHARE = 1e-10  # Of the cost: given up, so that pairs which are merely tight are skipped.
 
 
@@ -123,7 +128,7 @@ def duality_gap(
     a_unmoved = _all_unmoved(a)
     b_unmoved = _all_unmoved(b)
     cost, gap = _price(a, b, moves, ground, a_unmoved, b_unmoved)
-    rounding = max(COST_ROUNDING * ground.p, LEAST_COST_ROUNDING)
+    rounding = rounding_of_costs(ground.p)
     a_loss, a_mass, a_stray, a_share, a_dearest = _audit(a, a_unmoved, ground, 1 + rounding)
     b_loss, b_mass, b_stray, b_share, b_dearest = _audit(b, b_unmoved, ground, 1 + rounding)
     gap += a_loss + b_loss + (rounding + MARGIN_SHARE) * cost

@@ -7,6 +7,7 @@ import numpy as np
 
 from torch_epd._core.compiling import inner_kernel, kernel
 
+DIAGONAL = -1  # In place of a point's index.
 SAFE_SQUARE = 1e290  # Within this and its inverse, a sum of squares has lost no digit.
 
 

@@ -1,126 +1,220 @@
-"""Match many small pairs in one call. Between small pairs, Python would cost more than they do."""
+"""Match many small pairs in one call, straight from their padded batches.
+
+The method is that of `augmenting_paths`, which explains the potentials, on a matrix of all costs.
+Between small diagrams that is quicker than trees and shortlists, and far quicker to compile.
+Arrays with an axis of length 2 hold both diagrams of a pair: side 0 and side 1.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from torch_epd._core.compiling import inner_kernel, int64, kernel
+from torch_epd._core.compiling import bits_of, float_of, inner_kernel, int64, lean_kernel
 
-from .augmenting_paths import MatchingSide, settle
-from .cost import Cost, pair_cost
-from .heap import drop_lowest, push
-from .tree import LEAF_SIZE, Tree, build, longest_shortest_move
+from .cost import DIAGONAL, Cost, move_cost
+
+NO_POINT = -2
+# The rows of `Work.reals` and of `Work.integers`.
+BIRTH, DEATH, HEIGHT, TO_DIAGONAL, POTENTIAL, PRICE, TENTATIVE, FINAL = range(8)
+SLOT, PARTNER, VIA = range(3)
 
 
-@kernel
-def _side(
-    points: np.ndarray, real: np.ndarray, height_factor: float
-) -> tuple[MatchingSide, np.ndarray, np.ndarray]:
-    """A diagram's side, with no costs yet, and its points' slots and heights."""
-    slots = np.empty(len(real), np.int64)
-    n = 0
-    for slot in range(len(real)):
-        slots[n] = slot
-        n += real[slot]
-    boxes = build(points, slots[:n], int64(LEAF_SIZE))
-    chosen = np.empty((n, 2))
-    heights = np.empty(n)
-    keys = np.empty(n)
-    order = np.empty(n, np.int64)
-    partners = np.empty(n, np.int64)
+class Work(NamedTuple):
+    """One pair, without its padding."""
+
+    reals: np.ndarray  # (FINAL + 1, 2, W)
+    integers: np.ndarray  # (VIA + 1, 2, W)
+    costs: np.ndarray  # (2, N · M): the matrix, with either side as its rows.
+
+
+class Matchings(NamedTuple):
+    """For P pairs, by slot. W is the greater of the two padded lengths."""
+
+    partners: np.ndarray  # (P, 2, W): a slot of the other side, DIAGONAL, or NO_POINT.
+    potentials: np.ndarray  # (P, 2, W), in units of unit^p; −inf where there is no point.
+    moves: np.ndarray  # (P, 2, W, 3): the point less its destination, and the length of that.
+    units: np.ndarray  # (P,)
+    distances: np.ndarray  # (P,)
+
+
+@inner_kernel
+def _price(work: Work, n: int, m: int, cost: Cost) -> None:
+    """Mass never moves farther than both heights together, so such a pair is spared its powers."""
+    reals, _, costs = work
+    is_cheap = cost.p == 2 and cost.norm == 2
     for i in range(n):
-        chosen[i, 0] = points[slots[i], 0]
-        chosen[i, 1] = points[slots[i], 1]
-        partners[i] = -1
-        heights[i] = abs(chosen[i, 1] - chosen[i, 0]) * height_factor
-        push(keys, order, i, heights[i], i)
-    for size in range(n, 0, -1):  # Heapsort, highest first.
-        lowest = order[0]
-        order[drop_lowest(keys, order, size)] = lowest
-    return (
-        MatchingSide(Tree(chosen, boxes), order, np.empty(n), np.zeros(n), partners),
-        slots,
-        heights,
-    )
+        birth = reals[BIRTH, 0, i]
+        death = reals[DEATH, 0, i]
+        height = reals[HEIGHT, 0, i]
+        for j in range(m):
+            across = birth - reals[BIRTH, 1, j]
+            up = death - reals[DEATH, 1, j]
+            reach = height + reals[HEIGHT, 1, j]
+            is_wanted = is_cheap or (abs(across) <= reach and abs(up) <= reach)
+            value = move_cost(across, up, cost) if is_wanted else np.inf
+            costs[0, np.uint64(i * m + j)] = value
+            costs[1, np.uint64(j * n + i)] = value
 
 
 @inner_kernel
-def _price(side: MatchingSide, heights: np.ndarray, cost: Cost, cap: float) -> bool:
-    """Fill in the costs to the diagonal. False if one would need the cap."""
-    for i in range(len(heights)):
-        side.to_diagonal[i] = (heights[i] * cost.per_unit) ** cost.p
-        if not side.to_diagonal[i] < cap:
-            return False
-    return True
-
-
-@inner_kernel
-def _list_moves(
-    rows: MatchingSide,
-    columns: MatchingSide,
-    slots: tuple[np.ndarray, np.ndarray],
-    heights: tuple[np.ndarray, np.ndarray],
-    length: Cost,
-    ends: np.ndarray,
-    lengths: np.ndarray,
-) -> int:
-    x, y = rows.tree.points, columns.tree.points
-    count = len(rows.partners)
-    for i, j in enumerate(rows.partners):
-        ends[0, i], ends[1, i] = slots[0][i], slots[1][j] if j >= 0 else -1
-        lengths[i] = pair_cost(x, i, y, j, length) if j >= 0 else heights[0][i]
-    for j, i in enumerate(columns.partners):
-        if i < 0:
-            ends[0, count] = -1
-            ends[1, count] = slots[1][j]
-            lengths[count] = heights[1][j]
-            count += 1
-    return count
-
-
-@kernel
-def match_many(
-    points: tuple[np.ndarray, np.ndarray],
-    real: tuple[np.ndarray, np.ndarray],
-    pairs: np.ndarray,
-    metric: tuple[float, float, float],
-    cap: float,
-    stop: np.ndarray,
-    ends: np.ndarray,
-    lengths: np.ndarray,
-    counts: np.ndarray,
-    potentials: tuple[np.ndarray, np.ndarray],
-    units: np.ndarray,
-) -> None:
-    """Write each pair's moves, as (2, moves) slots and lengths, and how many there are. Write
-    each slot's potential too, and the unit of length that those are in.
-
-    `metric` is p, the ground norm and its height factor. A pair that needs more care than a
-    first guess at the unit keeps its count as it was.
-    """
-    p, norm, height_factor = metric
-    length = Cost(1.0, norm, 1.0)
-    for index in range(len(pairs)):
-        a, b = pairs[index, 0], pairs[index, 1]
-        rows, row_slots, row_heights = _side(points[0][a], real[0][a], height_factor)
-        columns, column_slots, column_heights = _side(points[1][b], real[1][b], height_factor)
-        x, y = rows.tree.points, columns.tree.points
-        unit = longest_shortest_move(x, row_heights, rows.order, columns.tree, length, 0.0)
-        unit = longest_shortest_move(y, column_heights, columns.order, rows.tree, length, unit)
-        cost = Cost(p, norm, 1 / unit)
-        if not (
-            _price(rows, row_heights, cost, cap) and _price(columns, column_heights, cost, cap)
-        ):
+def _settle(work: Work, side: int, n: int, m: int) -> None:
+    """Run Dijkstra from each unsettled point of the side, to a free column or to the diagonal."""
+    reals, integers, costs = work
+    other = 1 - side
+    for root in range(n):
+        is_dropped = reals[POTENTIAL, side, root] >= reals[TO_DIAGONAL, side, root]
+        if is_dropped or integers[PARTNER, side, root] >= 0:
             continue
-        if not (
-            settle(rows, columns, cost, np.inf, stop) and settle(columns, rows, cost, np.inf, stop)
-        ):
+        for j in range(m):
+            reals[PRICE, other, j] = reals[POTENTIAL, other, j]
+            reals[TENTATIVE, other, j] = np.inf
+        shortest = np.inf
+        last_row = root
+        column = DIAGONAL
+        row = root
+        reached = 0.0
+        while True:
+            base = reached - reals[POTENTIAL, side, row]
+            if base + reals[TO_DIAGONAL, side, row] < shortest:
+                shortest = base + reals[TO_DIAGONAL, side, row]
+                last_row = row
+            least = bits_of(np.inf)
+            for j in range(m):  # The bits of distances are in their order, and vectorise.
+                through = base + costs[side, np.uint64(row * m + j)] - reals[PRICE, other, j]
+                known = reals[TENTATIVE, other, j]
+                via = integers[VIA, other, j]
+                integers[VIA, other, j] = row if through < known else via
+                known = through if through < known else known
+                reals[TENTATIVE, other, j] = known
+                bits = bits_of(known)
+                least = bits if bits < least else least
+            reached = float_of(least)
+            if not reached < shortest:
+                break
+            nearest = 0
+            for j in range(m):
+                if reals[TENTATIVE, other, j] == reached:
+                    nearest = j
+                    if integers[PARTNER, other, j] < 0:  # Among ties, this one ends the search.
+                        break
+            row = integers[PARTNER, other, nearest]
+            if row < 0:
+                shortest = reached
+                last_row = integers[VIA, other, nearest]
+                column = nearest
+                break
+            reals[FINAL, other, nearest] = reached
+            reals[TENTATIVE, other, nearest] = np.inf
+            reals[PRICE, other, nearest] = -np.inf  # No later row can reach it.
+
+        reals[POTENTIAL, side, root] += shortest
+        for j in range(m):
+            if reals[PRICE, other, j] == -np.inf:
+                lead = shortest - reals[FINAL, other, j]
+                reals[POTENTIAL, other, j] -= lead
+                reals[POTENTIAL, side, integers[PARTNER, other, j]] += lead
+        if column == DIAGONAL:
+            reals[POTENTIAL, side, last_row] = reals[TO_DIAGONAL, side, last_row]
+        while True:
+            freed = integers[PARTNER, side, last_row]
+            integers[PARTNER, side, last_row] = column
+            if column >= 0:
+                integers[PARTNER, other, column] = last_row
+            if last_row == root:
+                break
+            last_row = integers[VIA, other, freed]
+            column = freed
+
+
+@inner_kernel
+def _load(
+    work: Work, side: int, points: np.ndarray, mask: np.ndarray, item: int, height_factor: float
+) -> tuple[int, float]:
+    """Copy a diagram's finite points off the diagonal. Gives their number and greatest height."""
+    reals, integers, _ = work
+    count = 0
+    highest = 0.0
+    for slot in range(mask.shape[1]):
+        birth = points[item, slot, 0]
+        death = points[item, slot, 1]
+        if mask[item, slot] and birth != death and abs(birth) < np.inf and abs(death) < np.inf:
+            height = abs(death - birth) * height_factor
+            highest = height if height > highest else highest
+            reals[BIRTH, side, count] = birth
+            reals[DEATH, side, count] = death
+            reals[HEIGHT, side, count] = height
+            reals[POTENTIAL, side, count] = 0.0
+            integers[SLOT, side, count] = slot
+            integers[PARTNER, side, count] = DIAGONAL
+            count += 1
+    return count, highest
+
+
+@inner_kernel
+def _report(work: Work, counts: tuple[int, int], cost: Cost, found: Matchings, pair: int) -> None:
+    reals, integers, _ = work
+    partners, potentials, moves, _, distances = found
+    longest = 0.0
+    for side in range(2):
+        for slot in range(partners.shape[2]):
+            partners[pair, side, slot] = NO_POINT
+            potentials[pair, side, slot] = -np.inf
+        for i in range(counts[side]):
+            slot = integers[SLOT, side, i]
+            j = integers[PARTNER, side, i]
+            up = (reals[DEATH, side, i] - reals[BIRTH, side, i]) / 2
+            across = -up
+            length = reals[HEIGHT, side, i]
+            if j >= 0:
+                across = reals[BIRTH, side, i] - reals[BIRTH, 1 - side, j]
+                up = reals[DEATH, side, i] - reals[DEATH, 1 - side, j]
+                length = move_cost(across, up, Cost(1.0, cost.norm, 1.0))
+                j = integers[SLOT, 1 - side, j]
+            partners[pair, side, slot] = j
+            potentials[pair, side, slot] = reals[POTENTIAL, side, i]
+            moves[pair, side, slot, 0] = across
+            moves[pair, side, slot, 1] = up
+            moves[pair, side, slot, 2] = length
+            reals[FINAL, side, i] = length if side == 0 or j < 0 else 0.0
+            longest = length if length > longest else longest
+    total = 0.0
+    for side in range(2):
+        for i in range(counts[side] if longest > 0 else 0):
+            ratio = reals[FINAL, side, i] / longest
+            total += ratio * ratio if cost.p == 2 else ratio**cost.p
+    distances[pair] = longest * total ** (1 / cost.p)
+
+
+@lean_kernel
+def match_pairs(
+    points: tuple[np.ndarray, np.ndarray],
+    masks: tuple[np.ndarray, np.ndarray],
+    pairs: np.ndarray,
+    p: float,
+    norm: float,
+    height_factor: float,
+    work: Work,
+    found: Matchings,
+    stop: np.ndarray,
+) -> None:
+    """Fill in `found`, whose moves start as zeros. Costs out of range fail the certificate."""
+    for pair in range(len(pairs)):
+        if stop[0]:
             return
-        units[index] = unit
-        for i in range(len(x)):
-            potentials[0][index, row_slots[i]] = rows.potentials[i]
-        for j in range(len(y)):
-            potentials[1][index, column_slots[j]] = columns.potentials[j]
-        slots = row_slots, column_slots
-        heights = row_heights, column_heights
-        counts[index] = _list_moves(
-            rows, columns, slots, heights, length, ends[index], lengths[index]
-        )
+        n, a_highest = _load(work, int64(0), points[0], masks[0], pairs[pair, 0], height_factor)
+        m, b_highest = _load(work, int64(1), points[1], masks[1], pairs[pair, 1], height_factor)
+        counts = (n, m)
+        highest = a_highest if a_highest > b_highest else b_highest
+        # A power of two rounds nothing, so ties stay ties.
+        unit = math.ldexp(0.5, math.frexp(highest)[1])
+        cost = Cost(p, norm, 1 / unit)
+        for side in range(2):
+            for i in range(counts[side]):
+                ratio = work.reals[HEIGHT, side, i] / unit
+                work.reals[TO_DIAGONAL, side, i] = ratio * ratio if p == 2 else ratio**p
+        _price(work, n, m, cost)
+        for side in range(2):
+            _settle(work, side, counts[side], counts[1 - side])
+        found.units[pair] = unit
+        _report(work, counts, cost, found, pair)
