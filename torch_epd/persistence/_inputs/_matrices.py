@@ -1,5 +1,6 @@
 """The door for matrices of dissimilarities."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ._edge_lists import EdgeLists, holds_sparse, read_edge_lists
 from ._rows import read_shaped, sizes_and_real
 
 SAMPLED_ROWS = 16  # About so many give the typical entry.
+STRIPE = 128  # Rows that are compared with their columns together, which keeps those in cache.
 
 
 def read_matrices(data: Any, mask: Any) -> Clouds | EdgeLists:
@@ -28,11 +30,11 @@ def matrices_of(parts: list[Part], check: bool) -> Clouds:
     """Each is made hollow, not negative, and the mean of itself and its transpose."""
     flat = flatten(parts)
     sizes, real = sizes_and_real(parts, flat, is_matrix=True)
-    array = flat.array.astype(float)
+    array = flat.array.astype(float, copy=False)
     bounds = np.concatenate([[0], sizes.cumsum()])
     if any(part.hidden is not None for part in parts):
         hidden = (np.zeros(x.values.shape, bool) if x.hidden is None else x.hidden for x in parts)
-        array[np.concatenate([x.ravel() for x in hidden])] = np.inf
+        array = np.where(np.concatenate([x.ravel() for x in hidden]), np.inf, array)
     widths = sizes.repeat(sizes)
     rows = widths.cumsum() - widths
     columns = np.arange(bounds[-1]) - bounds[:-1].repeat(sizes)
@@ -48,26 +50,50 @@ def matrices_of(parts: list[Part], check: bool) -> Clouds:
         firsts=firsts,
         rows=rows[kept],
         places=columns[kept],
-        columns=columns[kept],
+        is_matrix=True,
         width=0,
         precision=precision_of(parts),
         coarsest=flat.coarsest,
     )
-    _tidy(matrices, columns[kept], check)
+    if all(map(_is_tidy, _blocks_of(matrices))):
+        return matrices
+    if array is flat.array:
+        matrices = replace(matrices, data=array.copy())
+    _tidy(matrices, check)
     return matrices
 
 
-def _tidy(matrices: Clouds, columns: np.ndarray, check: bool) -> None:
+def _blocks_of(matrices: Clouds) -> list[np.ndarray]:
+    """(count, n, n) views, each of a run of matrices of one size."""
+    runs = runs_of((1, (n, n)) for n in matrices.sizes.tolist())
+    return [
+        matrices.data[start : start + count * n * n].reshape(count, n, n)
+        for start, count, (n, _) in runs
+    ]
+
+
+def _is_tidy(block: np.ndarray) -> bool:
+    if block.diagonal(0, 1, 2).any():
+        return False
+    for start in range(0, block.shape[1], STRIPE):
+        stop = start + STRIPE
+        rows = block[:, start:stop, :stop]
+        if not ((block[:, :stop, start:stop] == rows.mT).all() and rows.min() >= 0):
+            return False
+    return True
+
+
+def _tidy(matrices: Clouds, check: bool) -> None:
     first = 0
-    for start, count, (n, _) in runs_of((1, (n, n)) for n in matrices.sizes.tolist()):
-        block = matrices.data[start : start + count * n * n].reshape(count, n, n)
+    for block in _blocks_of(matrices):
+        count, n, _ = block.shape
         diagonals = np.einsum("bii->bi", block).copy()
         np.einsum("bii->bi", block)[:] = 0
         symmetric = (block == block.mT).all((1, 2))
         signless = block.min((1, 2), initial=0) >= 0
         for b in np.flatnonzero(~symmetric | ~signless | diagonals.any(1)) if check else ():
             matrix = block[b]
-            numbers = columns[matrices.firsts[first + b] :][:n]
+            numbers = matrices.places[matrices.firsts[first + b] :][:n]
             entries = Entries(matrix, matrix.T, numbers[:, None], numbers, diagonals[b], numbers)
             sample = matrix[:: 1 + n // SAMPLED_ROWS]
             check_entries(entries, sample, f"matrix {first + b}", matrices.coarsest)

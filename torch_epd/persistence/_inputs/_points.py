@@ -40,7 +40,7 @@ def clouds_of(parts: list[Part], advice: Advice | None) -> Clouds:
         firsts=firsts,
         rows=rows,
         places=rows - bounds[:-1].repeat(np.diff(firsts)),
-        columns=None,
+        is_matrix=False,
         width=width,
         precision=precision_of(parts),
         coarsest=flat.coarsest,

@@ -16,7 +16,7 @@ def estimate_edges(clouds: Clouds, index: int, limit: float) -> float:
     from scipy.spatial.distance import cdist
 
     rows = clouds[index]
-    if clouds.columns is None:
+    if not clouds.is_matrix:
         random = np.random.default_rng(0)
         i, j = (random.permutation(len(rows))[:most] for most in (SAMPLED_ROWS, SAMPLED_COLUMNS))
         unit = unit_of(rows)
@@ -31,16 +31,18 @@ def estimate_edges(clouds: Clouds, index: int, limit: float) -> float:
 def edges_of(clouds: Clouds, index: int, limit: float, few: bool) -> tuple[np.ndarray, np.ndarray]:
     """The rising lengths and their (E, 2) ends. If they are `few`, not all pairs are measured."""
     find = _short_edges if few else _edges_below_the_cone
-    return find(clouds[index], clouds.columns is not None, limit)
+    return find(clouds[index], clouds.is_matrix, limit)
 
 
 def _edges_below_the_cone(
     rows: np.ndarray, is_matrix: bool, limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    from ._kernels.edges import END_BITS, sorted_edges
+    from ._kernels.edges import END_BITS, list_below_the_cone, new_edges
 
-    lengths, edges = sorted_edges(rows, is_matrix, limit)
-    return lengths, np.stack(np.divmod(edges.astype(np.int64), 1 << END_BITS), 1)
+    edges = new_edges(len(rows), 0 if is_matrix else rows.shape[1])
+    count = list_below_the_cone(rows.ravel(), len(rows), limit, edges)
+    ends = np.divmod(edges.ends[:count].astype(np.int64), 1 << END_BITS)
+    return edges.lengths[:count], np.stack(ends, 1)
 
 
 def _short_edges(rows: np.ndarray, is_matrix: bool, limit: float) -> tuple[np.ndarray, np.ndarray]:

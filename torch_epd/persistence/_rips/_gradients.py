@@ -14,9 +14,9 @@ def length_derivative(clouds: Clouds | EdgeLists) -> SizeDerivative:
         return SizeDerivative(
             lambda edges, _: [clouds.entries_between(*edges.T)], partial(_entries, clouds.source)
         )
-    if (columns := clouds.columns) is not None:
+    if clouds.is_matrix:
         return SizeDerivative(
-            lambda edges, _: [clouds.rows[edges] + columns[edges[:, ::-1]]],
+            lambda edges, _: [clouds.rows[edges] + clouds.places[edges[:, ::-1]]],
             partial(_entries, clouds.source),
         )
     return SizeDerivative(

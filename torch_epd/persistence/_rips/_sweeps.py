@@ -2,24 +2,57 @@
 
 import numpy as np
 
-from .._bars import CriticalSimplices
+from .._bars import NO_CELL, CriticalSimplices
 from .._inputs import Clouds
+
+FIRST_ROOM = 4  # Entries of vectors for each edge, and the factor by which that grows if it must.
 
 
 def by_sweeps(
     clouds: Clouds, items: slice, degrees: list[int], field: int, limit: float, stop: np.ndarray
 ) -> dict[int, CriticalSimplices]:
-    bounds = slice(items.start, items.stop + 1)
-    inputs = clouds.data, clouds.starts[bounds], clouds.firsts[bounds], clouds.columns is not None
-    sizes = np.diff(clouds.firsts[bounds])
+    starts = clouds.starts[items.start : items.stop + 1]
+    firsts = clouds.firsts[items.start : items.stop + 1]
+    sizes = firsts[1:] - firsts[:-1]
     if degrees == [0]:
         from ._kernels.spanning_tree import spanning_forests
 
-        return {0: CriticalSimplices(sizes, *spanning_forests(*inputs, limit, stop))}
-    from ._kernels.loops import sweep_clouds
+        forests = spanning_forests(clouds.data, starts, firsts, clouds.is_matrix, limit, stop)
+        return {0: CriticalSimplices(sizes, *forests)}
+    from ._kernels import loops
+    from ._kernels.classes import new_vectors
+    from ._kernels.edges import new_edges
 
-    values, ends, *rest = sweep_clouds(*inputs, limit, field, stop)
-    loops = CriticalSimplices(
-        *(array.copy() for array in rest)
-    )  # They are views of far larger arrays.
-    return dict.fromkeys(degrees, loops) | {0: CriticalSimplices(sizes, values, ends)}
+    n = int(sizes.max(initial=0))
+    points = int(firsts[-1] - firsts[0])
+    edges = new_edges(n, clouds.width)
+    graph = loops.new_graph(n)
+    # The edges that start classes make no triangle, so there are at most n² / 4.
+    most = points + int(sizes @ sizes) // 4
+    bars = loops.Bars(np.empty((most, 2)), np.empty((most, 2, 2), np.int64))
+    bars.values[:points] = 0, np.inf
+    bars.ends[:points] = NO_CELL
+    counts = np.zeros(len(sizes), np.int64)
+    room = len(edges.lengths)
+    has_fitted = False
+    while not has_fitted:
+        room *= FIRST_ROOM
+        store = new_vectors(len(edges.lengths), n * n // 4, room, field)
+        has_fitted = loops.sweep_clouds(
+            clouds.data, starts, firsts, limit, edges, graph, store, bars, counts, stop
+        )
+    # Copies, as the bars lie in far larger arrays.
+    components = CriticalSimplices(sizes, *(array[:points].copy() for array in bars))
+    order = points + _finite_first(counts, bars.values[points : points + counts.sum(), 1])
+    cycles = CriticalSimplices(counts, *(array.take(order, 0) for array in bars))
+    return {0: components, 1: cycles}
+
+
+def _finite_first(counts: np.ndarray, deaths: np.ndarray) -> np.ndarray:
+    """Within each cloud: the finite bars from the eldest on, then the rest from the youngest."""
+    ages = np.arange(len(deaths))
+    is_infinite = deaths == np.inf
+    if not is_infinite.any():
+        return ages
+    owners = np.arange(len(counts)).repeat(counts)
+    return np.lexsort([np.where(is_infinite, -ages, ages), is_infinite, owners])

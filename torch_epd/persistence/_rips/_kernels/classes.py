@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._core.compiling import inner_kernel, int64, kernel, step_kernel
+from ...._core.compiling import inner_kernel, int64, step_kernel
 
 ALIVE = np.iinfo(np.int32).max
 # The places in `Vectors.counters`.
@@ -30,19 +30,24 @@ class Vectors(NamedTuple):
     stack: np.ndarray
 
 
-@kernel
-def new_vectors(edges: int, room: int, field: int) -> Vectors:
-    """Each edge makes at most one class, one vector and one relation. Unwritten pages are free."""
-    counters = np.zeros(OVERFLOWED + 1, np.int64)
-    heads = np.empty((2 * edges + 1, 4), np.int64)
-    counters[VECTORS] = 1
-    entries = np.empty((room, 2), np.int32)
-    relations = np.empty(edges, np.int32)
-    terms = np.empty(edges, np.int32)
-    stack = np.empty(2 * edges + 2, np.int32)
+def new_vectors(edges: int, classes: int, room: int, field: int) -> Vectors:
+    """An edge makes at most one vector, and a class one relation. Unwritten pages are free."""
     return Vectors(
-        field, counters, heads, entries, relations, np.empty(edges, np.int64), terms, stack
+        field=field,
+        counters=np.zeros(OVERFLOWED + 1, np.int64),
+        heads=np.empty((edges + classes + 1, READ_AT + 1), np.int64),
+        entries=np.empty((room, 2), np.int32),
+        relations=np.empty(classes, np.int32),
+        sums=np.empty(classes, np.int64),
+        terms=np.empty(classes, np.int32),
+        stack=np.empty(2 * classes + 2, np.int32),
     )
+
+
+@step_kernel
+def clear(store: Vectors) -> None:
+    for counter in range(OVERFLOWED + 1):
+        store.counters[counter] = counter == VECTORS  # The zero vector has its number already.
 
 
 @step_kernel
@@ -54,18 +59,18 @@ def _add_class(store: Vectors, cls: int, coefficient: int) -> None:
     store.sums[cls] += coefficient
 
 
-@step_kernel
+@inner_kernel
 def add(store: Vectors, vector: int, factor: int) -> None:
     """Add a multiple of an `updated` vector to the sum."""
     if vector == 0:
         return
-    head = store.heads[abs(vector)]
+    start = store.heads[abs(vector), START]
     factor = factor if vector > 0 else store.field - factor
-    for at in range(head[START], head[START] + head[LENGTH]):
-        _add_class(store, store.entries[at, 0], factor * store.entries[at, 1])
+    for at in range(start, start + store.heads[abs(vector), LENGTH]):
+        _add_class(store, int64(store.entries[at, 0]), factor * store.entries[at, 1])
 
 
-@step_kernel
+@inner_kernel
 def reduce_sum(store: Vectors) -> int:
     """Reduce the sum modulo the prime, and count the classes that are left in it."""
     kept = 0
@@ -118,7 +123,7 @@ def new_class(store: Vectors, cls: int) -> int:
     """The vector of that class alone."""
     store.relations[cls] = ALIVE
     store.sums[cls] = 0
-    _add_class(store, cls, 1)
+    _add_class(store, cls, int64(1))
     return take_sum(store)
 
 
@@ -127,7 +132,7 @@ def kill_youngest(store: Vectors) -> int:
     """The reduced sum must be zero: solve that for its youngest class, and return the class."""
     youngest = 0
     for index in range(store.counters[TERMS]):
-        youngest = max(youngest, store.terms[index])
+        youngest = store.terms[index] if store.terms[index] > youngest else youngest
     # Fermat's little theorem gives −1 / coefficient.
     factor = store.field - 1
     base = store.sums[youngest]
@@ -156,7 +161,8 @@ def _substitute(store: Vectors, vector: int) -> None:
     if not dead:
         return
     for at in range(head[START], head[START] + head[LENGTH]):
-        cls, coefficient = store.entries[at, 0], int64(store.entries[at, 1])
+        cls = int64(store.entries[at, 0])
+        coefficient = int64(store.entries[at, 1])
         if store.relations[cls] == ALIVE:
             _add_class(store, cls, coefficient)
         else:

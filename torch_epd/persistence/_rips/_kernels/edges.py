@@ -1,99 +1,131 @@
-"""The lengths of a cloud's edges.
+"""Which edges of a flat matrix of lengths matter, and those in rising order."""
 
-A `table` holds a cloud as a row for each coordinate, so that vector instructions run along the
-points, or else it is the cloud's matrix of lengths.
-"""
-
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ...._core.compiling import inner_kernel, int64, kernel, sort_by, step_kernel
+from ...._core.compiling import (
+    SortingSpace,
+    bits_of,
+    float_of,
+    inner_kernel,
+    int64,
+    lean_kernel,
+    sort_within,
+    sorting_space,
+)
+from .lengths import fill_matrix
 
 END_BITS = 16  # An edge is its two ends in one uint32.
 END_MASK = (1 << END_BITS) - 1
-SMALLEST_UNIT = 1e-300  # Of length. It keeps the unit of a cloud of zeros above zero.
+NO_WITNESS = (1 << 63) - 1
+MOST_SEARCHES = 24  # For witnesses, per point. More would cost as much as sorting every edge.
 
 
-@kernel
-def table_of(rows: np.ndarray, is_matrix: bool) -> tuple[np.ndarray, float]:
-    """The table and its unit of length, a power of two in which no square leaves float64."""
-    if is_matrix:
-        return rows, 1.0
-    largest = SMALLEST_UNIT
-    for i in range(rows.shape[0]):
-        for axis in range(rows.shape[1]):
-            largest = max(largest, abs(rows[i, axis]))
-    unit = math.ldexp(0.5, math.frexp(largest)[1])
-    table = np.empty((rows.shape[1], rows.shape[0]))
-    for i in range(rows.shape[0]):
-        for axis in range(rows.shape[1]):
-            table[axis, i] = rows[i, axis] / unit
-    return table, unit
+class Edges(NamedTuple):
+    """Room for one cloud's."""
+
+    table: np.ndarray  # (d, n). It has no rows where the clouds are matrices already.
+    matrix: np.ndarray  # (n · n,)
+    lengths: np.ndarray  # Of one band,
+    ends: np.ndarray  # and two to a uint32.
+    space: SortingSpace
 
 
-@step_kernel
-def squares_from(table: np.ndarray, point: int, squares: np.ndarray) -> None:
-    """The squared distances from a point to the first `len(squares)` points."""
-    for j in range(len(squares)):
-        squares[j] = 0.0
-    whole = len(table) - len(table) % 4
-    for axis in range(0, whole, 4):  # Four axes share a load and a store.
-        a, b, c, d = table[axis], table[axis + 1], table[axis + 2], table[axis + 3]
-        x, y, z, w = a[point], b[point], c[point], d[point]
-        for j in range(len(squares)):
-            half = squares[j] + (a[j] - x) ** 2 + (b[j] - y) ** 2
-            squares[j] = half + (c[j] - z) ** 2 + (d[j] - w) ** 2
-    for axis in range(whole, len(table)):
-        a = table[axis]
-        x = table[axis, point]
-        for j in range(len(squares)):
-            squares[j] += (a[j] - x) ** 2
+def new_edges(n: int, width: int) -> Edges:
+    """For up to n points of so many coordinates, or none for matrices."""
+    count = n * n // 2 + 1
+    return Edges(
+        table=np.empty((width, n)),
+        matrix=np.empty(n * n if width else 0),
+        lengths=np.empty(count),
+        ends=np.empty(count, np.uint32),
+        space=sorting_space(count),
+    )
 
 
 @inner_kernel
-def _fill_lengths(
-    table: np.ndarray, unit: float, is_matrix: bool, lengths: np.ndarray, farthest: np.ndarray
-) -> None:
-    """Fill in the lower triangle of lengths, row after row, and each point's longest."""
-    for i in range(len(farthest)):
-        row = lengths[i * (i - 1) // 2 : i * (i + 1) // 2]
-        if is_matrix:
-            for j in range(i):
-                row[j] = table[i, j]
-        else:
-            squares_from(table, i, row)
-            for j in range(i):
-                row[j] = math.sqrt(row[j]) * unit
+def cone_length(matrix: np.ndarray, n: int, limit: float) -> float:
+    """The limit, or where one point is joined to all. Nothing happens in a cone."""
+    for i in range(n):
+        row = matrix[i * n : i * n + n]
         longest = 0
-        for j in range(i):  # The bits of lengths are in their order, and integer maxima vectorise.
-            farthest[j] = row[j] if row[j] > farthest[j] else farthest[j]
-            longest = max(longest, int64(np.float64(row[j]).view(np.int64)))
-        farthest[i] = np.int64(longest).view(np.float64)
+        for j in range(n):  # The bits of lengths are in their order, and integer maxima vectorise.
+            bits = bits_of(row[j])
+            longest = bits if bits > longest else longest
+        limit = float_of(longest) if float_of(longest) < limit else limit
+    return limit
 
 
-@kernel
-def sorted_edges(rows: np.ndarray, is_matrix: bool, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rising lengths, up to the finite `limit`, and their edges.
+@inner_kernel
+def last_birth(
+    matrix: np.ndarray, n: int, limit: float, pending: np.ndarray, stop: np.ndarray
+) -> float:
+    """A length past which no edge, up to the limit, starts a loop or joins two components.
 
-    Once one point is joined to all, the complex is a cone and nothing more happens, so longer
-    edges are left out.
+    An edge ab does neither if it has a witness: a point that is nearer to both a and b than they
+    are to each other. The nearest witness of one edge from a serves about half of the others too,
+    so a few searches settle them all.
     """
-    n = len(rows)
-    table, unit = table_of(rows, is_matrix)
-    lengths = np.empty(n * (n - 1) // 2)
-    farthest = np.empty(n)
-    _fill_lengths(table, unit, is_matrix, lengths, farthest)
+    longest = 0.0
+    searches = 0
+    for a in range(n):
+        if stop[0] or searches > MOST_SEARCHES * n:
+            return limit
+        from_a = matrix[a * n : a * n + n]
+        for j in range(a):
+            pending[j] = from_a[j] if from_a[j] <= limit else 0.0
+        witness = a
+        while True:
+            from_witness = matrix[witness * n : witness * n + n]
+            to_witness = from_a[witness]
+            b = -1
+            for j in range(a):
+                length = pending[j]
+                is_witnessed = (to_witness < length) & (from_witness[j] < length)
+                is_settled = is_witnessed | (length <= longest)
+                pending[j] = 0.0 if is_settled else length
+                candidate = -1 if is_settled else j
+                b = candidate if candidate > b else b
+            if b < 0:
+                break
+            searches += 1
+            length = pending[b]
+            pending[b] = 0.0
+            from_b = matrix[b * n : b * n + n]
+            nearest = NO_WITNESS
+            for j in range(n):  # A length's last bits make way for the number of its point.
+                key = (bits_of(from_a[j]) & ~END_MASK) | j
+                key = key if (from_a[j] < length) & (from_b[j] < length) else NO_WITNESS
+                nearest = key if key < nearest else nearest
+            if nearest == NO_WITNESS:
+                longest = length
+            else:
+                witness = nearest & END_MASK
+    return longest
+
+
+@inner_kernel
+def list_band(matrix: np.ndarray, n: int, low: float, high: float, edges: Edges) -> int:
+    """List and count the edges with low < length ≤ high. Ties are in the order of their ends."""
+    _, _, lengths, ends, space = edges
+    count = np.uint64(0)
     for i in range(n):
-        limit = min(limit, farthest[i])
-    edges = np.empty(len(lengths), np.uint32)
-    kept = np.uint64(0)
-    read = np.uint64(0)
-    for i in range(n):
-        for j in range(i):
-            length = lengths[read]
-            lengths[kept], edges[kept] = length, (i << END_BITS) | j
-            kept += np.uint64(length <= limit)
-            read += np.uint64(1)
-    sort_by(lengths[:kept], edges[:kept])
-    return lengths[:kept], edges[:kept]
+        row = matrix[i * n : i * n + i]
+        for j in range(len(row)):
+            length = row[j]
+            lengths[count] = length
+            ends[count] = (i << END_BITS) | j
+            count += np.uint64((low < length) & (length <= high))
+    sort_within(lengths, ends, int64(count), space)
+    return int64(count)
+
+
+@lean_kernel
+def list_below_the_cone(data: np.ndarray, n: int, limit: float, edges: Edges) -> int:
+    """`list_band` for a whole filtration."""
+    matrix = data
+    if len(edges.table):
+        fill_matrix(data, n, edges.table, edges.matrix)
+        matrix = edges.matrix
+    return list_band(matrix, n, -1.0, cone_length(matrix, n, limit), edges)

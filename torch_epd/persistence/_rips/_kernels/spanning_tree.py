@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from ...._core.compiling import inner_kernel, kernel, step_kernel
+from ...._core.compiling import inner_kernel, int64, kernel, step_kernel
 from ..._kernels.union_find import singletons
-from .edges import squares_from, table_of
+from .lengths import fill_table, squares_from
 
 
 @step_kernel
-def write_end(
+def _write_end(
     values: np.ndarray, ends: np.ndarray, bar: int, side: int, value: float, i: int, j: int
 ) -> None:
     values[bar, side] = value
@@ -41,7 +41,8 @@ def _relax(candidates: np.ndarray, point: int, distances: np.ndarray, nearest: n
 
 @kernel
 def _grow_forest(
-    rows: np.ndarray,
+    data: np.ndarray,
+    n: int,
     is_matrix: bool,
     limit: float,
     first: int,
@@ -50,8 +51,8 @@ def _grow_forest(
     stop: np.ndarray,
 ) -> None:
     """Write a bar for each point, the finite ones first. Points are numbered from `first`."""
-    n = len(rows)
-    table, unit = table_of(rows, is_matrix)
+    table = np.empty((0 if is_matrix else len(data) // n, n))
+    unit = 1.0 if is_matrix else fill_table(data, n, table)
     points = singletons(n)
     candidates = np.empty(n)
     distances = np.empty(n)
@@ -65,19 +66,19 @@ def _grow_forest(
         if length <= limit:
             bar = finite
             finite += 1
-            write_end(values, ends, bar, 1, length, first + point, first + nearest[best])
+            _write_end(values, ends, bar, 1, length, first + point, first + nearest[best])
         else:
             bar = n - 1 - essential
             essential += 1
-            write_end(values, ends, bar, 1, np.inf, -1, -1)
-        write_end(values, ends, bar, 0, 0.0, -1, -1)
+            _write_end(values, ends, bar, 1, np.inf, -1, -1)
+        _write_end(values, ends, bar, 0, 0.0, -1, -1)
 
         points[best] = points[outside]
         distances[best] = distances[outside]
         nearest[best] = nearest[outside]
         if is_matrix:
             for j in range(outside):
-                candidates[j] = table[point, points[j]]
+                candidates[j] = data[int64(point) * n + int64(points[j])]
         else:
             for axis in range(len(table)):
                 table[axis, best], table[axis, outside] = table[axis, outside], table[axis, best]
@@ -103,7 +104,7 @@ def spanning_forests(
     for b in range(len(starts) - 1):
         n = firsts[b + 1] - firsts[b]
         if n > 0:
-            rows = data[starts[b] : starts[b + 1]].reshape(n, (starts[b + 1] - starts[b]) // n)
+            rows = data[starts[b] : starts[b + 1]]
             at = firsts[b] - firsts[0]
-            _grow_forest(rows, is_matrix, limit, firsts[b], values[at:], ends[at:], stop)
+            _grow_forest(rows, n, is_matrix, limit, firsts[b], values[at:], ends[at:], stop)
     return values, ends
