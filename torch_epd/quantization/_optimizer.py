@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from .._core import checks, has_values, moved, on_host, warn, widest_dtype
+from .._core import cast, checks, has_values, moved, on_host, warn, widest_dtype
 from ..batch import Packed
 from ._cells import is_seeded
-from ._fitting import Seeding, seed_centroids, update
+from ._fitting import Objective, Seeding, seed_centroids, update
 from ._quantizer import EPDQuantizer
 from ._state import Codebook, Inbox
 
@@ -96,20 +96,28 @@ class CodebookOptimizer(torch.optim.Optimizer):
         [[0.0, 4.0]]
         """
         self._drop_decoy()
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
         device = self._owner.device
         diagrams = self._inbox.take(device)
-        counts = self._owner.objective.ranks.integers(len(diagrams), device)
+        objective = self._owner.objective
+        counts = objective.ranks.integers(len(diagrams), device)
         if any(counts):
-            self._update(diagrams, counts)
+            self._update(diagrams, counts, objective)
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        """The usual state, and under `"gathered"` the diagrams that await a step."""
+        """The usual state, and under `"gathered"` the diagrams that await a step.
+
+        >>> import torch_epd as epd
+        >>> epd.CodebookOptimizer(epd.EPDQuantizer(1)).state_dict()["gathered"]
+        []
+        """
         self._drop_decoy()
-        self._report_rejected()
         totals = self._totals()
+        self._report_rejected(totals)
         state = super().state_dict()
         # Twice, as `torch.distributed.checkpoint` drops the state of a frozen parameter.
         state["state"] = {0: deepcopy(totals)}
@@ -117,7 +125,15 @@ class CodebookOptimizer(torch.optim.Optimizer):
         return state | {"gathered": [part.state_dict() for part in self._inbox.parts]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume bit for bit."""
+        """Resume bit for bit.
+
+        >>> import torch_epd as epd
+        >>> saved = epd.CodebookOptimizer(epd.EPDQuantizer(1), lr=0.5).state_dict()
+        >>> optimizer = epd.CodebookOptimizer(epd.EPDQuantizer(1))
+        >>> optimizer.load_state_dict(saved)
+        >>> optimizer.param_groups[0]["lr"]
+        0.5
+        """
         self._drop_decoy()
         (group,) = state_dict["param_groups"]
         saved = next(iter(state_dict["state"].values()), None) or group.get("totals") or {}
@@ -176,8 +192,9 @@ class CodebookOptimizer(torch.optim.Optimizer):
             state.update(step=0, mass=zeros, diagrams=zeros, idle=zeros, rejected=zeros.sum())
         for key in ("mass", "diagrams", "idle", "rejected"):
             state[key] = moved(state[key], device)
+        wide = widest_dtype(device)
         for key in ("mass", "diagrams"):
-            state[key] = state[key].to(widest_dtype(device))
+            state[key] = cast(state[key], wide)
         return state
 
     def _span(self, step: int) -> float:
@@ -185,10 +202,9 @@ class CodebookOptimizer(torch.optim.Optimizer):
         options = self.param_groups[0]
         return min(options["start"] + step, options["horizon"] or math.inf)
 
-    @torch.no_grad()
-    def _update(self, diagrams: Packed, counts: list[int]) -> None:
+    def _update(self, diagrams: Packed, counts: list[int], objective: Objective) -> None:
+        """The centroids and the diagrams are both cut off from autograd already."""
         storage = self._owner.storage
-        objective = self._owner.objective
         options = self.param_groups[0]
         state = self._totals()
         survey = self._owner.seed(diagrams)
@@ -227,10 +243,9 @@ class CodebookOptimizer(torch.optim.Optimizer):
         storage.write(centroids, masses, complete=survey.complete)
         state.update(step=state["step"] + 1, mass=total, diagrams=seen, idle=idle)
         if on_host(state["rejected"]):
-            self._report_rejected()
+            self._report_rejected(state)
 
-    def _report_rejected(self) -> None:
-        state = self._totals()
+    def _report_rejected(self, state: dict[str, Any]) -> None:
         rejected = self._inbox.take_rejected()
         if rejected is not None:
             state["rejected"] = state["rejected"] + rejected.to(state["rejected"].device)

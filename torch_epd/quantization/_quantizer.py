@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import (
+    cast,
     check_seed,
     checks,
     has_values,
@@ -120,12 +121,22 @@ class EPDQuantizer(nn.Module):
 
     @property
     def masses(self) -> Tensor:
-        """The (k,) mass of the EPD in each cell."""
+        """The (k,) mass of the EPD in each cell.
+
+        >>> import torch_epd as epd
+        >>> epd.EPDQuantizer(1).fit([[(0, 4), (0, 6)], [(0, 5)]]).masses
+        tensor([1.5000])
+        """
         return get_attribute(self._owner.storage, "masses")
 
     @property
     def seeded(self) -> Tensor:
-        """(k,) booleans, false for spare centroids."""
+        """(k,) booleans, false for spare centroids.
+
+        >>> import torch_epd as epd
+        >>> epd.EPDQuantizer(2).fit([(0, 4)]).seeded
+        tensor([ True, False])
+        """
         return get_attribute(self._owner.storage, "seeded")
 
     @torch.no_grad()
@@ -155,10 +166,10 @@ class EPDQuantizer(nn.Module):
         dtype = working_dtype(batch.points, batch.weights, centroids)
         if self.kernel == "hard":
             warn_of_hard_gradient(self, batch, '"softmin", "gaussian" or "laplace"')
-            return cell_masses(batch, centroids[None], self.diagonal).to(dtype)
-        scales = self._owner.differentiable("log_bandwidth_scale").to(dtype).exp()
+            return cast(cell_masses(batch, centroids[None], self.diagonal), dtype)
+        scales = cast(self._owner.differentiable("log_bandwidth_scale"), dtype).exp()
         widths = self.bandwidth * scales
-        return smooth_features(batch, centroids.to(dtype), widths, self.kernel, self.diagonal)
+        return smooth_features(batch, cast(centroids, dtype), widths, self.kernel, self.diagonal)
 
     def assign(self, diagrams: Any, mask: Any = None) -> Tensor:
         """The (B, N) cell of each point; −1 for the diagonal cell, infinite bars and padding.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import define_op, in_compiled_graph
+from ..._core import cast, define_op, in_compiled_graph
 from ...batch import DiagramBatch, assemble, output_dtype
 from .._backends import CellFinder, backend_for, cell_finder, masses_by_label
 
@@ -50,7 +50,7 @@ def cell_masses(batch: DiagramBatch, centroids: Tensor, diagonal: bool) -> Tenso
         masses = masses_by_label(batch, assign(batch, centroids, diagonal), centroids)
     else:
         masses = cell_finder(batch, centroids.shape[1], diagonal).masses(centroids)
-    return masses.to(output_dtype(batch))
+    return cast(masses, output_dtype(batch))
 
 
 def _calls_kernels_from_a_graph(batch: DiagramBatch) -> bool:

@@ -10,6 +10,7 @@ from ..._core import Ranks, to_numpy, use_kernels, widest_dtype
 from ...batch import Packed, is_live
 
 IRRATIONAL = (math.sqrt(5) - 1) / 2  # So that distinct points on a lattice get distinct sort keys.
+WORTH_A_KERNEL = 2_000  # Keys. Fewer do not repay compiling a sort, which gives the same order.
 
 
 def pooled_points(diagrams: Packed, ranks: Ranks) -> tuple[Tensor, Tensor, Tensor]:
@@ -35,6 +36,8 @@ def in_canonical_order(points: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
 def _argsort(keys: Tensor) -> Tensor:
     if not use_kernels(keys):
         return keys.argsort(stable=True)
+    if len(keys) < WORTH_A_KERNEL:
+        return torch.from_numpy(keys.numpy().argsort(kind="stable"))
     from ..._core.compiling import sort_by
 
     order = np.arange(len(keys), dtype=np.uint32)

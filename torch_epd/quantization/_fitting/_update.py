@@ -29,22 +29,23 @@ def update(
     ranks = objective.ranks
     codebook = centroids[None]
     half = sum(counts) // 2
-    ends = [offsets[0], offsets[-1]]
+    ends = [int(offsets[0]), int(offsets[-1])]
     if split:
-        ends.insert(1, offsets[np.clip(half - sum(counts[: ranks.rank]), 0, len(offsets) - 1)])
-    parts = [finder.columns(slice(int(start), int(stop))) for start, stop in pairwise(ends)]
+        middle = np.clip(half - sum(counts[: ranks.rank]), 0, len(offsets) - 1)
+        ends.insert(1, int(offsets[middle]))
+    is_whole = ends == [0, finder.batch.mask.shape[1]]
+    parts = [finder] if is_whole else [finder.columns(slice(*span)) for span in pairwise(ends)]
     sums = ranks.reduce(
         torch.cat([x.sums(codebook) for x in parts]) if split else parts[0].sums(codebook)
     )
 
-    masses = sums[0, :, :1]
-    moments = sums[0, :, 1:]
+    masses, moments = sums[0].split_with_sizes([1, 2], 1)
     if objective.p != 2:
         means = cell_means(codebook, sums[:1])
         centres = centres_of_cells(parts[0], codebook, means, objective.p, ranks, may_wait=False)[0]
         moments = torch.where(masses > 0, masses * (centres - centroids), 0)
     if not split:
-        return moved_by(centroids, moments, masses, rate), masses[:, 0]
+        return moved_by(centroids, moments, masses, rate), masses.squeeze(1)
     # μ(V) (v − c) is the moment, so U_p divides the moment by μ'(V).
     others = sums[1, :, :1]
     rate = rate * (sum(counts) - half) / max(half, 1)

@@ -107,12 +107,13 @@ class Codebook:
             return centroids + (codebook - codebook.detach())
         return centroids
 
-    @torch.no_grad()
     def seed(self, diagrams: Packed) -> Survey:
         """Seed what is not yet seeded. Until a step says better, its mass is these diagrams'."""
         survey = self.storage.reset_if_overwritten()
-        if survey.complete:
-            return survey
+        return survey if survey.complete else self._seed_vacant(diagrams, survey)
+
+    @torch.no_grad()
+    def _seed_vacant(self, diagrams: Packed, survey: Survey) -> Survey:
         objective = self.objective
         before = self.storage.centroids(survey).to(widest_dtype(self.device))
         centroids = seed_centroids(before, diagrams, objective, self.seeding)

@@ -1,8 +1,8 @@
 """Compiled kernels, for CPU tensors whose values can be read. numba is imported on first use."""
 
-from ..in_torch import lloyd_passes, spacing
+from ..in_torch import lloyd_passes
 from .cells import cell_finder
-from .features import smooth_features
+from .features import smooth_features, spacing
 from .online import online_pass
 from .seeds import seeds
 

@@ -4,61 +4,85 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ...._core import evaluate_fused, run_slices, to_numpy
-from ....batch import DiagramBatch
+from ...._core import cast, evaluate_fused, needs_grad, run_slices, to_numpy
+from ....batch import DiagramBatch, assemble
 from .. import in_torch
-from .._smoothing import Smoothing, features_by
+
+NO_WEIGHTS = np.empty((0, 0))
+
+
+def spacing(centroids: Tensor) -> Tensor:
+    if needs_grad(centroids):
+        return in_torch.spacing(centroids)
+    from ._kernels.features import find_spacing
+
+    given = to_numpy(centroids)
+    gaps = np.empty(len(given))
+    find_spacing(given.astype(np.float64), gaps)
+    return cast(torch.from_numpy(gaps), centroids.dtype)
 
 
 def smooth_features(
     batch: DiagramBatch, centroids: Tensor, rates: Tensor, kernel: str, diagonal: bool
 ) -> Tensor:
-    return features_by(_sums, batch, centroids, rates, kernel, diagonal)
-
-
-def _sums(
-    points: Tensor, masses: Tensor, centroids: Tensor, rates: Tensor, smoothing: Smoothing
-) -> Tensor:
-    return evaluate_fused(_Features(smoothing), points, masses, centroids, rates)
+    """A batch on the host was checked as it came in."""
+    inputs = [cast(batch.points, centroids.dtype), centroids, rates]
+    if batch.weights is not None:
+        inputs.append(cast(batch.weights, centroids.dtype))
+    # A copy, as the caller may change the mask before backward.
+    return evaluate_fused(_Features(batch.mask.clone(), kernel, diagonal), *inputs)
 
 
 @dataclass(frozen=True)
 class _Features:
-    smoothing: Smoothing
+    """A function of the points, the centroids, their rates, and the weights if there are any."""
+
+    mask: Tensor
+    kernel: str
+    diagonal: bool
 
     def in_torch(self, *inputs: Tensor) -> Tensor:
-        points, masses, centroids, rates = inputs
-        return in_torch.smooth_sums(points, masses, centroids, rates, self.smoothing)
+        points, centroids, rates, *weights = inputs
+        batch = assemble(points, self.mask, *weights)
+        return in_torch.smooth_features(batch, centroids, rates, self.kernel, self.diagonal)
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         from ._kernels.features import forward
 
-        features = np.zeros((len(inputs[0]), len(self.smoothing.seeded)))
-        self._launch(forward, *inputs, features)
+        points, centroids, *_ = inputs
+        features = np.zeros((len(points), len(centroids)))
+        self._launch(forward, inputs, features)
+        if np.count_nonzero(np.isnan(centroids)):
+            features[:] = np.nan
         return features
 
     def backward(self, upstream: np.ndarray, *inputs: np.ndarray) -> list[np.ndarray]:
         from ._kernels.features import backward
 
-        count, length = inputs[1].shape
+        count, length = self.mask.shape
         by_point = np.zeros((count, 3, length))
-        by_centroid = np.zeros((count, len(self.smoothing.seeded), 3))
-        self._launch(backward, *inputs, upstream, by_point, by_centroid)
+        by_centroid = np.zeros((*upstream.shape, 3))
+        self._launch(backward, inputs, upstream, by_point, by_centroid)
         shared = by_centroid.sum(0)
-        return [by_point[:, :2].swapaxes(1, 2), by_point[:, 2], shared[:, :2], shared[:, 2]]
+        gradients = [by_point[:, :2].swapaxes(1, 2), shared[:, :2], shared[:, 2], by_point[:, 2]]
+        return gradients[: len(inputs)]
 
-    def _launch(self, kernel: Callable[..., None], *arrays: np.ndarray) -> None:
-        from ._kernels.features import Form
+    def _launch(
+        self, kernel: Callable[..., None], inputs: tuple[np.ndarray, ...], *outputs: np.ndarray
+    ) -> None:
+        from ._kernels.features import Form, Measures, new_room
 
-        points, masses, centroids, rates, *rest = arrays
-        name, diagonal, seeded = self.smoothing
-        centroids = np.where(to_numpy(seeded)[:, None], centroids.astype(np.float64), np.inf)
-        form = Form(name == "laplace", name == "softmin", diagonal)
-        shared = centroids, rates.astype(np.float64), form
-        run_slices(
-            lambda s: kernel(points[s], masses[s], *shared, *(x[s] for x in rest)),
-            len(points),
-            8 * masses.size * len(rates),
-        )
+        points, centroids, rates, *given = inputs
+        mask = to_numpy(self.mask)
+        weights = given[0].astype(np.float64, copy=False) if given else NO_WEIGHTS
+        form = Form(self.kernel == "laplace", self.kernel == "softmin", self.diagonal)
+        shared = centroids.astype(np.float64), rates.astype(np.float64), form
+
+        def job(some: slice) -> None:
+            measures = Measures(points[some], mask[some], weights[some])
+            kernel(measures, *shared, *new_room(len(rates)), *[x[some] for x in outputs])
+
+        run_slices(job, len(points), 8 * mask.size * len(rates))

@@ -1,5 +1,6 @@
 """Algorithm 1 at p = 2 on the CPU, with no return to Python between its steps."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,9 +9,11 @@ from .._protocol import Steps
 
 
 def online_pass(diagrams: Packed, centroids: Tensor, masses: Tensor, steps: Steps) -> Tensor:
-    from ._kernels.cells import online_pass as kernel
+    from ._kernels import cells
 
-    codebook = centroids[None].clone(memory_format=torch.contiguous_format)
+    moved = centroids.clone(memory_format=torch.contiguous_format)
     points, mask, weights = flat_arrays(diagrams.pooled())
-    kernel(points, mask, weights, diagrams.offsets, *steps, codebook.numpy(), masses.numpy())
-    return codebook[0]
+    room = cells.new_block(), np.empty((2, len(masses), 3))
+    inputs = points.ravel(), mask, weights, diagrams.offsets
+    cells.online_pass(*inputs, *steps, *room, moved.numpy(), masses.numpy())
+    return moved

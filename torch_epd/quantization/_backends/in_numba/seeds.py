@@ -25,5 +25,9 @@ def _choose(points: Tensor, masses: Tensor, nearest: Tensor, draws: np.ndarray, 
     tables = np.stack([x.numpy() for x in (*points.unbind(-1), masses, nearest)], 1)
     indices = np.full((len(points), len(draws)), -1, np.int64)
     work = 8 * masses.numel() * draws.size
-    run_slices(lambda s: kernels.spread(tables[s], draws, p, indices[s]), len(points), work)
+
+    def job(some: slice) -> None:
+        kernels.spread(tables[some], draws, p, np.empty(tables.shape[2]), indices[some])
+
+    run_slices(job, len(points), work)
     return torch.from_numpy(indices)

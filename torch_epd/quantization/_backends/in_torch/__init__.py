@@ -1,7 +1,7 @@
 """Plain torch in bounded chunks: for any device, traced graphs and `vmap`."""
 
 from .cells import cell_finder
-from .features import smooth_features, smooth_sums, spacing
+from .features import smooth_features, spacing
 from .loops import lloyd_passes, online_pass
 from .seeds import seeds
 
@@ -11,6 +11,5 @@ __all__ = [
     "online_pass",
     "seeds",
     "smooth_features",
-    "smooth_sums",
     "spacing",
 ]

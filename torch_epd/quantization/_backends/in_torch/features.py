@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ...._core import height, power, squared_distances, squared_height, sum_over_points
-from ....batch import DiagramBatch
+from ....batch import DiagramBatch, show_faults, support
 from .._placeholders import is_seeded, placed_only
-from .._smoothing import Smoothing, features_by
 
 NORMAL_SHARE = 0.75  # Of the exponent's range. What is left keeps products with masses normal too.
 
@@ -27,18 +26,16 @@ def spacing(centroids: Tensor) -> Tensor:
 def smooth_features(
     batch: DiagramBatch, centroids: Tensor, rates: Tensor, kernel: str, diagonal: bool
 ) -> Tensor:
-    return features_by(smooth_sums, batch, centroids, rates, kernel, diagonal)
-
-
-def smooth_sums(
-    points: Tensor, masses: Tensor, centroids: Tensor, rates: Tensor, smoothing: Smoothing
-) -> Tensor:
-    if smoothing.kernel == "softmin":
-        term = partial(_shares, diagonal=smoothing.diagonal)
+    measure = support(batch, centroids.dtype)
+    if kernel == "softmin":
+        term = partial(_shares, diagonal=diagonal)
     else:
-        term = partial(_bumps, laplace=smoothing.kernel == "laplace")
-    shared = centroids, rates[:, None], smoothing.seeded
-    return sum_over_points(term, points, masses, *shared, width=centroids.shape[0])
+        term = partial(_bumps, laplace=kernel == "laplace")
+    shared = placed_only(centroids), rates[:, None], is_seeded(centroids)
+    features = sum_over_points(
+        term, measure.points, measure.masses, *shared, width=centroids.shape[0]
+    )
+    return show_faults(features, measure.faulty | centroids.isnan().any())
 
 
 def _exp(exponents: Tensor) -> Tensor:

@@ -2,14 +2,15 @@
 
 Points go through in blocks that fit the first-level cache. Each centroid then sweeps a block
 with vector instructions, so no (N, k) matrix exists. Arithmetic is float64 whatever the input.
-An empty `weights` array means unit masses, and a centroid at infinity is not seeded yet.
+Points come flat. An empty `weights` array means unit masses, and a centroid at infinity is not
+seeded yet.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ....._core.compiling import kernel, list_flags
+from ....._core.compiling import inner_kernel, lean_kernel, list_flags, step_kernel
 
 BLOCK = 1024
 UNDER_HALF = 0.499  # Far enough below a half that no rounding of a bar's length can cross it.
@@ -27,7 +28,7 @@ class Block(NamedTuple):
     members: np.ndarray  # The loaded points that are not in the diagonal cell.
 
 
-@kernel
+@inner_kernel
 def _shortest_bar_in_a_cell(centroids: np.ndarray, diagonal: bool) -> float:
     """A point less than half as high as every centroid is in the diagonal cell without a look."""
     if not diagonal:
@@ -40,14 +41,13 @@ def _shortest_bar_in_a_cell(centroids: np.ndarray, diagonal: bool) -> float:
     return UNDER_HALF * lowest
 
 
-@kernel
+@step_kernel
 def _centroid(centroids: np.ndarray, index: int) -> tuple[int, float, float]:
-    j = max(index, 0)
+    j = index if index > 0 else 0
     return j, centroids[j, 0], centroids[j, 1]
 
 
-@kernel
-def _new_block() -> Block:
+def new_block() -> Block:
     return Block(
         flags=np.empty(BLOCK, np.bool_),
         slots=np.empty(BLOCK, np.uint64),
@@ -59,24 +59,26 @@ def _new_block() -> Block:
     )
 
 
-@kernel
-def _load(points: np.ndarray, mask: np.ndarray, shortest: float, block: Block) -> int:
-    """Copy into the block the real points that need a look, and count them."""
-    flat = points.ravel()
-    flags = block.flags
-    slots = block.slots
-    births = block.births
-    deaths = block.deaths
+@inner_kernel
+def _load(
+    points: np.ndarray, mask: np.ndarray, start: int, stop: int, shortest: float, block: Block
+) -> int:
+    """Copy into the block those of its worth of real points that need a look, and count them."""
+    flags, slots, births, deaths, _, _, _ = block
+    size = stop - start if stop - start < BLOCK else BLOCK
+    own = points[2 * start :]
+    real = mask[start:]
     limit = points.dtype.type(shortest)
-    for slot in range(len(mask)):
-        flags[slot] = mask[slot] & (abs(flat[2 * slot + 1] - flat[2 * slot]) > limit)
-    kept = list_flags(flags, len(mask), slots)
+    for slot in range(size):
+        flags[slot] = real[slot] & (abs(own[2 * slot + 1] - own[2 * slot]) > limit)
+    kept = list_flags(flags, size, slots)
     for i in range(kept):
-        births[i], deaths[i] = points[slots[i], 0], points[slots[i], 1]
+        births[i] = own[slots[i] + slots[i]]
+        deaths[i] = own[slots[i] + slots[i] + np.uint64(1)]
     return kept
 
 
-@kernel
+@inner_kernel
 def _label(block: Block, kept: int, centroids: np.ndarray, diagonal: bool) -> int:
     """Find the cell of each loaded point, then list and count those that are in a centroid's."""
     flags, _, births, deaths, nearest, cells, members = block
@@ -108,30 +110,56 @@ def _label(block: Block, kept: int, centroids: np.ndarray, diagonal: bool) -> in
     return list_flags(flags, kept, members)
 
 
-@kernel
+@lean_kernel
 def label_segments(
     points: np.ndarray,
     mask: np.ndarray,
     segments: np.ndarray,
     codebooks: np.ndarray,
     diagonal: bool,
+    block: Block,
     labels: np.ndarray,
 ) -> None:
     """Write the cells of the slots in each (start, stop, codebook) segment, where they have one."""
-    block = _new_block()
     for s in range(len(segments)):
         centroids = codebooks[segments[s, 2]]
         shortest = _shortest_bar_in_a_cell(centroids, diagonal)
         for start in range(segments[s, 0], segments[s, 1], BLOCK):
-            span = slice(start, min(start + BLOCK, segments[s, 1]))
-            kept = _load(points[span], mask[span], shortest, block)
-            written = labels[span]
+            kept = _load(points, mask, start, segments[s, 1], shortest, block)
             for member in range(_label(block, kept, centroids, diagonal)):
                 i = block.members[member]
-                written[block.slots[i]] = block.cells[i]
+                labels[np.uint64(start) + block.slots[i]] = block.cells[i]
 
 
-@kernel
+@inner_kernel
+def _sum_segment(
+    points: np.ndarray,
+    mask: np.ndarray,
+    weights: np.ndarray,
+    first: int,
+    stop: int,
+    centroids: np.ndarray,
+    diagonal: bool,
+    block: Block,
+    totals: np.ndarray,
+) -> None:
+    """Set `totals[j]` to the mass of the slots in cell j, and its moment about centroid j."""
+    _, slots, births, deaths, _, cells, members = block
+    for cell in range(len(totals)):
+        totals[cell, 0] = totals[cell, 1] = totals[cell, 2] = 0.0
+    shortest = _shortest_bar_in_a_cell(centroids, diagonal)
+    for start in range(first, stop, BLOCK):
+        kept = _load(points, mask, start, stop, shortest, block)
+        for member in range(_label(block, kept, centroids, diagonal)):
+            i = members[member]
+            j = np.uint64(cells[i])
+            mass = weights[np.uint64(start) + slots[i]] if len(weights) else 1.0
+            totals[j, 0] += mass
+            totals[j, 1] += mass * (births[i] - centroids[j, 0])
+            totals[j, 2] += mass * (deaths[i] - centroids[j, 1])
+
+
+@lean_kernel
 def sum_segments(
     points: np.ndarray,
     mask: np.ndarray,
@@ -139,29 +167,18 @@ def sum_segments(
     segments: np.ndarray,
     codebooks: np.ndarray,
     diagonal: bool,
+    block: Block,
     sums: np.ndarray,
 ) -> None:
-    """Add to `sums[s, j]` the mass of segment s in cell j, and its moment about centroid j."""
-    block = _new_block()
-    _, slots, births, deaths, _, cells, members = block
+    """`_sum_segment` for each (start, stop, codebook) segment."""
     for s in range(len(segments)):
+        start = segments[s, 0]
+        stop = segments[s, 1]
         centroids = codebooks[segments[s, 2]]
-        totals = sums[s]
-        shortest = _shortest_bar_in_a_cell(centroids, diagonal)
-        for start in range(segments[s, 0], segments[s, 1], BLOCK):
-            span = slice(start, min(start + BLOCK, segments[s, 1]))
-            kept = _load(points[span], mask[span], shortest, block)
-            masses = weights[span]
-            for member in range(_label(block, kept, centroids, diagonal)):
-                i = members[member]
-                j = np.uint64(cells[i])
-                mass = masses[slots[i]] if len(masses) else 1.0
-                totals[j, 0] += mass
-                totals[j, 1] += mass * (births[i] - centroids[j, 0])
-                totals[j, 2] += mass * (deaths[i] - centroids[j, 1])
+        _sum_segment(points, mask, weights, start, stop, centroids, diagonal, block, sums[s])
 
 
-@kernel
+@lean_kernel
 def online_pass(
     points: np.ndarray,
     mask: np.ndarray,
@@ -171,21 +188,23 @@ def online_pass(
     split: bool,
     diagonal: bool,
     step: int,
-    codebook: np.ndarray,
+    block: Block,
+    sums: np.ndarray,
+    centroids: np.ndarray,
     masses: np.ndarray,
 ) -> None:
-    """Algorithm 1 at p = 2 from step `step`. Moves the (1, k, 2) codebook, and adds to `masses`."""
+    """Algorithm 1 at p = 2 from step `step`. Moves the (k, 2) centroids, and adds to `masses`.
+
+    `sums` is (2, k, 3) of room for the halves of a batch.
+    """
     count = len(offsets) - 1
-    halves = np.zeros((2, 3), np.int64)
     for first in range(0, count, batch_size):
-        last = min(first + batch_size, count)
+        last = first + batch_size if batch_size < count - first else count
         middle = (first + last) // 2 if split else last
-        halves[0, 0] = offsets[first]
-        halves[0, 1] = offsets[middle]
-        halves[1, 0] = offsets[middle]
-        halves[1, 1] = offsets[last]
-        sums = np.zeros((2, len(masses), 3))
-        sum_segments(points, mask, weights, halves, codebook, diagonal, sums)
+        for half in range(2):
+            start = offsets[middle if half else first]
+            stop = offsets[last if half else middle]
+            _sum_segment(points, mask, weights, start, stop, centroids, diagonal, block, sums[half])
         step += 1
         for j in range(len(masses)):
             mass = sums[0, j, 0]
@@ -194,5 +213,5 @@ def online_pass(
             if mass > 0 and (second_mass > 0 or not split):
                 # μ(V) (v − c) is the moment, so U_2 divides the moment by μ'(V).
                 divisor = second_mass * (middle - first) / (last - middle) if split else mass
-                codebook[0, j, 0] += sums[0, j, 1] / divisor / step
-                codebook[0, j, 1] += sums[0, j, 2] / divisor / step
+                centroids[j, 0] += sums[0, j, 1] / divisor / step
+                centroids[j, 1] += sums[0, j, 2] / divisor / step

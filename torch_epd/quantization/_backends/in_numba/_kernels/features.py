@@ -2,7 +2,8 @@
 
 A point's value at centroid j is exp(rates[j] · D), where D is its squared distance, or for
 Laplace its distance. Softmin divides by the sum over the centroids and the diagonal. Arithmetic
-is float64. A centroid at infinity is not seeded yet, and has the value zero.
+is float64. A centroid at infinity is not seeded yet, and has the value zero. An empty
+`weights` array means unit masses.
 """
 
 import math
@@ -10,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....._core.compiling import decay, load_block, summing_kernel
+from ....._core.compiling import decay, inner_kernel, lean_kernel, summing_step
 
 BLOCK = 256
+BIRTHS, DEATHS, MASSES, SCRATCH, TOTALS, IS_LIVE = range(6)  # The rows of a block.
 FAR = 1e300  # Beyond every squared distance, but finite, so that inf − FAR is no NaN.
 
 
@@ -22,7 +24,63 @@ class Form(NamedTuple):
     diagonal: bool
 
 
-@summing_kernel
+class Measures(NamedTuple):
+    """A padded batch."""
+
+    points: np.ndarray  # (B, N, 2)
+    mask: np.ndarray  # (B, N)
+    weights: np.ndarray  # (B, N), or (0, 0)
+
+
+def new_room(k: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a block's points and what is known of them, and for their values."""
+    return np.empty((IS_LIVE + 1, BLOCK)), np.empty((k + 1, BLOCK))
+
+
+@lean_kernel
+def find_spacing(centroids: np.ndarray, gaps: np.ndarray) -> None:
+    """As `Backend.spacing`. One that is not seeded stands at the origin, and is no neighbour."""
+    for j in range(len(centroids)):
+        is_seeded = centroids[j, 0] != np.inf
+        birth = centroids[j, 0] if is_seeded else 0.0
+        death = centroids[j, 1] if is_seeded else 0.0
+        nearest = np.inf
+        for other in range(len(centroids)):
+            squared = (centroids[other, 0] - birth) ** 2 + (centroids[other, 1] - death) ** 2
+            if 0 < squared < nearest:
+                nearest = squared
+        gap = math.sqrt(nearest) if nearest < np.inf else abs(death - birth) * math.sqrt(0.5)
+        gaps[j] = gap if gap > 0 else 1.0
+
+
+@inner_kernel
+def _load(measures: Measures, b: int, start: int, block: np.ndarray) -> int:
+    """Copy births, deaths and masses, and count them. A slot that is not live holds zeros."""
+    points, mask, weights = measures
+    size = mask.shape[1] - start if mask.shape[1] - start < BLOCK else BLOCK
+    for i in range(size):
+        slot = np.uint64(start + i)
+        birth = points[b, slot, 0]
+        death = points[b, slot, 1]
+        length = abs(death - birth)
+        is_live = mask[b, slot] & (length > 0) & (length < np.inf)
+        mass = weights[b, slot] if len(weights) else 1.0
+        block[BIRTHS, i] = birth if is_live else 0.0
+        block[DEATHS, i] = death if is_live else 0.0
+        block[MASSES, i] = mass if is_live else 0.0
+        block[IS_LIVE, i] = is_live
+    return size
+
+
+@summing_step
+def _weighted_sum(block: np.ndarray, size: int, values: np.ndarray, j: int) -> float:
+    total = 0.0
+    for i in range(size):
+        total += block[MASSES, i] * values[j, i]
+    return total
+
+
+@summing_step
 def _evaluate(
     block: np.ndarray,
     size: int,
@@ -32,9 +90,9 @@ def _evaluate(
     values: np.ndarray,
 ) -> None:
     """Fill `values[j, i]`. Its last row is the diagonal's share."""
-    births, deaths = block[0], block[1]
-    nearest = block[3]
-    total = block[4]
+    births, deaths = block[BIRTHS], block[DEATHS]
+    nearest = block[SCRATCH]
+    total = block[TOTALS]
     k = len(centroids)
     for j in range(k):
         row = values[j]
@@ -54,48 +112,42 @@ def _evaluate(
     for j in range(k + 1 if form.softmin else 0):
         row = values[j]
         for i in range(size):
-            nearest[i] = min(nearest[i], row[i])
+            nearest[i] = row[i] if row[i] < nearest[i] else nearest[i]
     for j in range(k + 1 if form.softmin else k):
         row = values[j]
-        rate = rates[min(j, k - 1)]
+        rate = rates[j if j < k else k - 1]
         for i in range(size):
             row[i] = decay(rate * (row[i] - nearest[i]))
             total[i] += row[i]
     if form.softmin:
         for i in range(size):
-            total[i] = 1 / max(total[i], 1.0)
+            total[i] = 1 / total[i] if total[i] > 1 else 1.0
         for j in range(k + 1):
             row = values[j]
             for i in range(size):
                 row[i] *= total[i]
 
 
-@summing_kernel
+@lean_kernel
 def forward(
-    points: np.ndarray,
-    masses: np.ndarray,
+    measures: Measures,
     centroids: np.ndarray,
     rates: np.ndarray,
     form: Form,
+    block: np.ndarray,
+    values: np.ndarray,
     features: np.ndarray,
 ) -> None:
-    """Add (B, N, 2) points with (B, N) masses to (B, k) features."""
-    block = np.empty((5, BLOCK))
-    values = np.empty((len(centroids) + 1, BLOCK))
-    weights = block[2]
-    for b in range(len(masses)):
-        for start in range(0, masses.shape[1], BLOCK):
-            size = load_block(points[b], masses[b], start, block)
+    """Add to (B, k) features."""
+    for b in range(len(measures.mask)):
+        for start in range(0, measures.mask.shape[1], BLOCK):
+            size = _load(measures, b, start, block)
             _evaluate(block, size, centroids, rates, form, values)
             for j in range(len(centroids)):
-                row = values[j]
-                total = 0.0
-                for i in range(size):
-                    total += weights[i] * row[i]
-                features[b, j] += total
+                features[b, j] += _weighted_sum(block, size, values, j)
 
 
-@summing_kernel
+@summing_step
 def _pass_back(
     block: np.ndarray,
     size: int,
@@ -105,8 +157,8 @@ def _pass_back(
     gradients: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Pass the gradients in one centroid's exponents on to the points, to it and to its rate."""
-    births, deaths = block[0], block[1]
-    d_exponents = block[3]
+    births, deaths = block[BIRTHS], block[DEATHS]
+    d_exponents = block[SCRATCH]
     d_births, d_deaths, own = gradients
     birth, death = centroid[0], centroid[1]
     d_birth, d_death = 0.0, 0.0
@@ -127,27 +179,26 @@ def _pass_back(
     own[2] += d_rate
 
 
-@summing_kernel
+@lean_kernel
 def backward(
-    points: np.ndarray,
-    masses: np.ndarray,
+    measures: Measures,
     centroids: np.ndarray,
     rates: np.ndarray,
     form: Form,
+    block: np.ndarray,
+    values: np.ndarray,
     upstream: np.ndarray,
     by_point: np.ndarray,
     by_centroid: np.ndarray,
 ) -> None:
     """Add gradients to (B, 3, N) births, deaths and masses, and (B, k, 3) centroids and rates."""
     k = len(centroids)
-    block = np.empty((5, BLOCK))
-    values = np.empty((k + 1, BLOCK))
-    births, deaths = block[0], block[1]
-    weights = block[2]
-    d_exponents = block[3]
-    for b in range(len(masses)):
-        for start in range(0, masses.shape[1], BLOCK):
-            size = load_block(points[b], masses[b], start, block)
+    births, deaths = block[BIRTHS], block[DEATHS]
+    weights = block[MASSES]
+    d_exponents = block[SCRATCH]
+    for b in range(len(measures.mask)):
+        for start in range(0, measures.mask.shape[1], BLOCK):
+            size = _load(measures, b, start, block)
             _evaluate(block, size, centroids, rates, form, values)
             d_births, d_deaths = by_point[b, 0][start:], by_point[b, 1][start:]
             d_masses = by_point[b, 2][start:]
@@ -172,3 +223,7 @@ def backward(
                 d_births[i] -= d_exponent * rates[0] * length
                 d_deaths[i] += d_exponent * rates[0] * length
                 by_centroid[b, 0, 2] += d_exponent * length**2 / 2
+            for i in range(size):
+                d_masses[i] = d_masses[i] if block[IS_LIVE, i] else 0.0
+                d_births[i] = d_births[i] if block[IS_LIVE, i] else 0.0
+                d_deaths[i] = d_deaths[i] if block[IS_LIVE, i] else 0.0

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ....._core.compiling import kernel, summing_kernel
+from ....._core.compiling import inner_kernel, int64, lean_kernel, summing_step
 
 TIE = 1e-9  # Of gains that are relatively this close, the first wins.
 
 
-@summing_kernel
+@summing_step
 def _gain(table: np.ndarray, candidate: int, p: float, unit: float) -> float:
     """How far Σ mass · distance^p falls once the candidate is a centre, in units of `unit`."""
     births, deaths = table[0], table[1]
@@ -27,7 +27,7 @@ def _gain(table: np.ndarray, candidate: int, p: float, unit: float) -> float:
     return gain
 
 
-@kernel
+@inner_kernel
 def _best_of_draws(
     table: np.ndarray, draws: np.ndarray, p: float, unit: float, cumulative: np.ndarray
 ) -> int:
@@ -41,7 +41,7 @@ def _best_of_draws(
     best = 0
     best_gain = -1.0
     for draw in draws:
-        low = 0
+        low = int64(0)
         high = len(masses) - 1
         while low < high:
             middle = (low + high) // 2
@@ -56,13 +56,14 @@ def _best_of_draws(
     return best
 
 
-@kernel
-def spread(tables: np.ndarray, draws: np.ndarray, p: float, chosen: np.ndarray) -> None:
+@lean_kernel
+def spread(
+    tables: np.ndarray, draws: np.ndarray, p: float, cumulative: np.ndarray, chosen: np.ndarray
+) -> None:
     """Choose a point for each row of uniform `draws`, in each table, while any is uncovered.
 
     A table's rows are births, deaths, masses and squared distances to the centres so far.
     """
-    cumulative = np.empty(tables.shape[2])
     for group in range(len(tables)):
         table = tables[group]
         births, deaths = table[0], table[1]
