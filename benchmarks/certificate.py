@@ -4,11 +4,7 @@ With `--against FOLDER`, this checkout and that one take turns, each in a proces
 """
 
 import math
-import os
-import pickle
 import statistics
-import subprocess
-import sys
 import threading
 import time
 from collections import Counter
@@ -19,29 +15,10 @@ from unittest import mock
 import large_transport
 import torch
 import transport
-from common import header, parser, race, row
+from common import HERE, Checkout, header, parser, race, row
 from distance_job import Job
 
-from torch_epd.transport._exact.solver import _batches, _proof
-
-HERE = Path(__file__).parent
-
-
-class Checkout:
-    def __init__(self, folder: Path) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, HERE / "distance_job.py"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            # The one that waits must not spin on the other's cores.
-            env=os.environ | {"PYTHONPATH": str(folder.resolve()), "OMP_WAIT_POLICY": "PASSIVE"},
-        )
-
-    def run(self, job: Job | None = None) -> float:
-        """That job, or the last one again."""
-        pickle.dump(job and tuple(job), self._process.stdin)
-        self._process.stdin.flush()
-        return float(self._process.stdout.readline())
+from torch_epd.transport._exact.solver import _proof, _small_pairs
 
 
 def jobs(quick: bool) -> Iterator[tuple[str, Job]]:
@@ -67,7 +44,7 @@ def added_share(job: Job) -> float:
 
     with (
         mock.patch.object(_proof, "check_plan", timed(_proof.check_plan)),
-        mock.patch.object(_batches, "check_small_plans", timed(_batches.check_small_plans)),
+        mock.patch.object(_small_pairs, "check_small_plans", timed(_small_pairs.check_small_plans)),
     ):
         start = time.perf_counter()
         job()
@@ -81,7 +58,7 @@ def measure(name: str, job: Job, checkouts: dict[str, Checkout], quick: bool) ->
         job()
         cells = [f"{statistics.median(added_share(job) for _ in range(1 if quick else 3)):.1%}"]
     if checkouts:
-        ours, other = (checkout.run(job) for checkout in checkouts.values())
+        ours, other = (checkout.run(tuple(job)) for checkout in checkouts.values())
         times = race({key: checkout.run for key, checkout in checkouts.items()}, quick)
         ratio = times["ours"] / times["other"]
         cells += [times["ours"], times["other"], ratio, f"{abs(other / ours - 1):.0e}"]
@@ -95,7 +72,8 @@ def main() -> None:
     options = arguments.parse_args()
     checkouts = {}
     if options.against:
-        checkouts = {"ours": Checkout(HERE.parent), "other": Checkout(options.against)}
+        folders = {"ours": HERE.parent, "other": options.against}
+        checkouts = {key: Checkout(folder, "distance_job.py") for key, folder in folders.items()}
     comparisons = ["ours", "other", "ours / other", "values differ by"] if checkouts else []
     header("Input", "the certificate adds", *comparisons)
     for name, job in jobs(options.quick):

@@ -2,7 +2,11 @@
 
 import argparse
 import importlib
+import os
+import pickle
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -17,7 +21,8 @@ from torch_epd._core import using_backend
 
 Result = TypeVar("Result")
 
-CACHE = Path(__file__).parent.parent / "out" / "benchmarks"
+HERE = Path(__file__).parent
+CACHE = HERE.parent / "out" / "benchmarks"
 
 _accelerators: set[torch.device] = set()  # A timing waits until these are idle.
 
@@ -75,6 +80,25 @@ def _seconds(run: Callable[[], object]) -> float:
     for device in _accelerators:
         torch.accelerator.synchronize(device)
     return time.perf_counter() - start
+
+
+class Checkout:
+    """A script of this folder, run on that folder's torch_epd in a process of its own."""
+
+    def __init__(self, folder: Path, script: str) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, HERE / script],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            # The one that waits must not spin on the other's cores.
+            env=os.environ | {"PYTHONPATH": str(folder.resolve()), "OMP_WAIT_POLICY": "PASSIVE"},
+        )
+
+    def run(self, request: object = None) -> float:
+        """Send it a pickle, and wait for the number that it answers with."""
+        pickle.dump(request, self._process.stdin)
+        self._process.stdin.flush()
+        return float(self._process.stdout.readline())
 
 
 def on_torch_path(run: Callable[[], Result]) -> Callable[[], Result]:

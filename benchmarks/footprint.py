@@ -1,13 +1,15 @@
 """Import time, compile time and peak memory, each in a process of its own. Linux only."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
-from common import parser, row, tori
+from common import HERE, parser, row, tori
 
 import torch_epd as epd
 
@@ -26,6 +28,7 @@ FIRST_USES = {
     "`fit`, forward and `assign`": "q = epd.EPDQuantizer(3).fit(small); q(small); q.assign(small)",
     "`fit` at p = 3": "epd.EPDQuantizer(3, 3).fit(small)",
     "`ot_distance`": "epd.ot_distance(small, small[0])",
+    "`ot_distance` on 600 points": "epd.ot_distance(small.flatten(0, 1), small.flatten(0, 1) * 2)",
     "the bottleneck distance": "epd.ot_distance(small, small[0], math.inf)",
     "`EPDHistogram`": "epd.EPDHistogram().fit(small)(small)",
 }
@@ -54,7 +57,7 @@ def run(code: str, **environment: str) -> list[float]:
     command = [sys.executable, "-c", PROGRAM.format(code=code)]
     result = subprocess.run(
         command,
-        cwd=Path(__file__).parent,
+        cwd=HERE,
         env=os.environ | environment,
         capture_output=True,
         text=True,
@@ -68,8 +71,39 @@ def peak(code: str) -> str:
     return f"{run(code)[2]:.0f} MB"
 
 
+def readme_example(rounds: int) -> None:
+    """Whole processes, from start to exit, by turns with one that only imports torch."""
+    example = re.findall(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(), re.S)[0]
+    samples = []
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as folder:
+            programs = "import torch", example, example, "import torch"
+            samples.append([seconds_for(program, folder) for program in programs])
+    before, cold, warm, after = np.median(samples, 0)
+    bare = (before + after) / 2
+    row("A process that imports torch", f"{bare:.1f} s")
+    row("The README's example, with no cache", f"{cold:.1f} s, {cold / bare:.1f} times that")
+    row("The README's example, cached", f"{warm:.1f} s, {warm / bare:.1f} times that")
+
+
+def seconds_for(program: str, folder: str) -> float:
+    environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+    start = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-c", program],
+        cwd=folder,
+        env=environment,
+        check=True,
+        capture_output=True,
+    )
+    return time.perf_counter() - start
+
+
 def main() -> None:
-    quick = parser(__doc__).parse_args().quick
+    arguments = parser(__doc__)
+    arguments.add_argument("--times-only", action="store_true", help="leave out memory")
+    options = arguments.parse_args()
+    quick = options.quick
     row("What", "Measured")
     row("---", "---")
     imports = [run("") for _ in range(1 if quick else 5)]
@@ -82,6 +116,9 @@ def main() -> None:
             cold, warm = (run(code, NUMBA_CACHE_DIR=cache)[1] for _ in range(2))
         row(f"First call of {name}", f"{cold:.1f} s; {warm:.1f} s in later processes")
     if quick:
+        return
+    readme_example(rounds=3)
+    if options.times_only:
         return
 
     run(

@@ -16,7 +16,7 @@ import torch
 from common import header, installed, parser, race, row
 from gudhi.sklearn.cubical_persistence import CubicalPersistence
 from gudhi.sklearn.rips_persistence import RipsPersistence
-from scipy.spatial.distance import squareform
+from scipy.spatial.distance import pdist, squareform
 from torch import Tensor
 
 import torch_epd as epd
@@ -100,19 +100,22 @@ def graphs(title: str, edge_index: np.ndarray, batch: np.ndarray) -> Case:
     )
 
 
+def torus(points: int) -> Tensor:
+    around, across = (torch.rand(1, points, 2) * 2 * math.pi).unbind(-1)
+    reach = 5 + 2 * across.cos()
+    return torch.stack([reach * around.cos(), reach * around.sin(), 2 * across.sin()], -1)
+
+
 def cases(quick: bool, folder: Path | None, proteins: Path | None) -> Iterator[Case]:
     def randn(*shape: int, most: int = 20) -> Tensor:
         return torch.randn([min(length, most) if quick else length for length in shape])
 
-    angles = torch.rand(1, 30 if quick else 1000, 2) * 2 * math.pi
-    reach, (around, across) = 5 + 2 * angles[..., 1].cos(), angles.unbind(-1)
-    torus = torch.stack([reach * around.cos(), reach * around.sin(), 2 * across.sin()], -1)
     yield rips("Rips, degree 0, 1,024 points in 64-D", randn(1, 1024, 64), 0)
     yield rips("Rips, degree 1, 32 × 128 points in 3-D", randn(32, 128, 3), 1)
     yield rips("Rips, degree 1, 1,024 × 16 points", randn(1024, 16, 3), 1)
     yield rips("Rips, degree 1, 512 Gaussian points", randn(1, 512, 3), 1)
     yield rips("Rips, degree 1, 512 points in 64-D", randn(1, 512, 64), 1)
-    yield rips("Rips, degree 1, a torus of 1,000", torus, 1)
+    yield rips("Rips, degree 1, a torus of 1,000", torus(30 if quick else 1000), 1)
     yield rips("Rips, degree 2, 100 points", randn(1, 100, 3), 2)
     yield rips("Rips, degree 2, 300 points", randn(1, 300, 3), 2)
     if proteins:
@@ -138,11 +141,15 @@ def check(case: Case) -> None:
     expected = case.peers["GUDHI"][0]()
     for kind, batch in enumerate(case.ours(case.data.double())):
         for bars, theirs in zip(batch.unbind(), expected, strict=True):
-            sides = [np.reshape(x, (-1, 2)).astype(float) for x in (bars.numpy(), theirs[kind])]
-            sides = [x[np.abs(x[:, 1] - x[:, 0]) > 1e-12] for x in sides]
-            np.testing.assert_allclose(
-                *(x[np.lexsort(x.round(9).T)] for x in sides), atol=1e-9, err_msg=case.title
-            )
+            assert_same(bars, theirs[kind], case.title)
+
+
+def assert_same(ours: Tensor, theirs: Any, title: str) -> None:
+    sides = [np.reshape(x, (-1, 2)).astype(float) for x in (ours.numpy(), theirs)]
+    sides = [x[np.abs(x[:, 1] - x[:, 0]) > 1e-12] for x in sides]
+    np.testing.assert_allclose(
+        *(x[np.lexsort(x.round(9).T)] for x in sides), atol=1e-9, err_msg=title
+    )
 
 
 def measure(case: Case, quick: bool) -> None:
@@ -177,6 +184,31 @@ def cech(quick: bool) -> None:
     row("Čech, 32 × 1,000 points in 2-D", *times.values(), times["with backward"] / times["values"])
 
 
+def modulo_two(quick: bool) -> None:
+    """Values only, from one float64 matrix. The peer gets whichever form it is quicker on."""
+    redzed = installed("redzed_tda")
+    header("Rips, degrees 0 and 1, modulo 2", "ours", "redzed-tda", "redzed-tda / ours")
+    clouds = {
+        "128 Gaussian points in 3-D": torch.randn(128, 3),
+        "1,000 Gaussian points in 3-D": torch.randn(1000, 3),
+        "512 Gaussian points in 64-D": torch.randn(512, 64),
+        "A torus of 1,000": torus(1000)[0],
+    }
+    for title, cloud in clouds.items():
+        condensed = pdist(cloud[: 20 if quick else None].double().numpy())
+        matrix = squareform(condensed)
+        ours = partial(epd.rips_diagrams, matrix, (0, 1), metric="precomputed", field=2)
+        runners = {"ours": ours}
+        found = ours()
+        if redzed:
+            runners["square"] = partial(redzed.rips, matrix, maxdim=1)
+            runners["condensed"] = partial(redzed.rips, condensed, maxdim=1)
+            for batch, theirs in zip(found, runners["square"](), strict=True):
+                assert_same(batch.points[0], theirs, title)
+        ours, *peers = race(runners, quick, 25).values()
+        row(title, ours, *([min(peers), min(peers) / ours] if peers else ["", ""]))
+
+
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument(
@@ -194,6 +226,8 @@ def main() -> None:
             measure(case, options.quick)
     if options.only in "Čech":
         cech(options.quick)
+    if options.only in "modulo 2":
+        modulo_two(options.quick)
 
 
 if __name__ == "__main__":
