@@ -11,6 +11,7 @@ from torch import Tensor
 from .backend import use_kernels
 from .devices import cast, to_numpy
 from .paths import has_tangent, has_values
+from .private_names import is_batch_of_gradients
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 
@@ -68,6 +69,6 @@ class _Kernels(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors
-        if torch.is_grad_enabled() or not has_values(upstream):
+        if torch.is_grad_enabled() or not has_values(upstream) or is_batch_of_gradients(upstream):
             return None, *torch.func.vjp(ctx.paths.in_torch, *inputs)[1](upstream)
         return None, *ctx.paths.backward(upstream, *inputs)

@@ -34,6 +34,11 @@ def in_function_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_batch_of_gradients(tensor: Tensor) -> bool:
+    """`is_grads_batched` and a vectorised `jacobian` use an older `vmap`, as hidden as that."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
 def is_exporting() -> bool:
     """In torch 2.8 the public function is also true under `torch.compile`."""
     return getattr(torch.compiler, "_is_exporting_flag", True) and torch.compiler.is_exporting()

@@ -30,7 +30,9 @@ def small_distance(
         return None
     check_dropped(*sides, pairs, metric)
     dtype = result_dtype(a, b)
-    return evaluate_fused(_Matched(found, metric), a.points.to(dtype), b.points.to(dtype))
+    # Copies, as the caller may change the points before backward.
+    points = [side.points.to(dtype, copy=True) for side in (a, b)]
+    return evaluate_fused(_Matched(found, metric), *points)
 
 
 @dataclass(frozen=True)

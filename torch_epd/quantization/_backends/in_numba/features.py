@@ -29,10 +29,10 @@ def smooth_features(
     batch: DiagramBatch, centroids: Tensor, rates: Tensor, kernel: str, diagonal: bool
 ) -> Tensor:
     """A batch on the host was checked as it came in."""
-    inputs = [cast(batch.points, centroids.dtype), centroids, rates]
+    # Copies, as the caller may change the batch before backward.
+    inputs = [batch.points.to(centroids.dtype, copy=True), centroids, rates]
     if batch.weights is not None:
-        inputs.append(cast(batch.weights, centroids.dtype))
-    # A copy, as the caller may change the mask before backward.
+        inputs.append(batch.weights.to(centroids.dtype, copy=True))
     return evaluate_fused(_Features(batch.mask.clone(), kernel, diagonal), *inputs)
 
 
