@@ -4,6 +4,8 @@ from . import checks
 from .backend import has_triton, is_interpreting, use_kernels, use_triton, using_backend
 from .chunks import spans, sum_over_points
 from .devices import (
+    WIDE_FLOATS,
+    all_true,
     cast,
     common_device,
     full_precision,
@@ -14,6 +16,7 @@ from .devices import (
     to_floats,
     to_host,
     to_numpy,
+    to_view,
     uploaded,
     widest_dtype,
     working_dtype,
@@ -57,8 +60,10 @@ from .warning import each_warning_once, warn, warn_even_in_a_graph, without_warn
 __all__ = [
     "ALONE",
     "JOB_WORK",
+    "WIDE_FLOATS",
     "Ranks",
     "StatefulModule",
+    "all_true",
     "by_kernels",
     "cast",
     "check_seed",
@@ -106,6 +111,7 @@ __all__ = [
     "to_floats",
     "to_host",
     "to_numpy",
+    "to_view",
     "track",
     "uploaded",
     "use_kernels",

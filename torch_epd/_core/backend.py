@@ -14,11 +14,16 @@ from .paths import has_tangent, has_values, on_host
 VARIABLE = "TORCH_EPD_BACKEND"
 BACKENDS = ("auto", "torch", "triton")
 
-_this_thread = threading.local()
+
+class _ThisThread(threading.local):
+    backend: str | None = None
+
+
+_this_thread = _ThisThread()
 
 
 def backend() -> str:
-    name = getattr(_this_thread, "backend", None) or os.environ.get(VARIABLE) or "auto"
+    name = _this_thread.backend or os.environ.get(VARIABLE) or "auto"
     if name not in BACKENDS:
         raise ValueError(f"{VARIABLE} must be one of {', '.join(BACKENDS)}, got {name!r}")
     return name
@@ -27,7 +32,7 @@ def backend() -> str:
 @contextmanager
 def using_backend(name: str) -> Iterator[None]:
     """As if the variable said so, on this thread."""
-    before = getattr(_this_thread, "backend", None)
+    before = _this_thread.backend
     _this_thread.backend = name
     try:
         yield

@@ -6,6 +6,8 @@ from numbers import Integral, Real
 
 
 def integer(name: str, value: object, minimum: int = 1, maximum: float = 2**62) -> int:
+    if type(value) is int and minimum <= value <= maximum:  # Asking `Integral` is slow.
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
     if int(value) > maximum:
@@ -14,6 +16,8 @@ def integer(name: str, value: object, minimum: int = 1, maximum: float = 2**62) 
 
 
 def number(name: str, value: object) -> float:
+    if type(value) is float:  # Asking `Real` is slow.
+        return value
     if isinstance(value, bool) or not isinstance(value, Real):
         raise ValueError(f"{name} must be a number, got {value!r}")
     return float(value)

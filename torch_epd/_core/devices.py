@@ -12,13 +12,16 @@ from torch import Tensor
 from .paths import has_values
 from .private_names import assume_constant_result
 
+WIDE_FLOATS = torch.float32, torch.float64
+
 
 def working_dtype(*tensors: Tensor | None) -> torch.dtype:
     """The promoted dtype of the tensors, float32 at the least."""
     dtype = torch.float32
     for tensor in tensors:
         if tensor is not None and tensor.dtype != dtype:
-            dtype = torch.promote_types(dtype, tensor.dtype)
+            is_double = tensor.dtype == torch.float64
+            dtype = torch.float64 if is_double else torch.promote_types(dtype, tensor.dtype)
     return dtype
 
 
@@ -92,13 +95,26 @@ def common_device(tensors: Sequence[Tensor], noun: str) -> torch.device:
     return device
 
 
+def to_view(tensor: Tensor) -> np.ndarray:
+    """With the tensor's own strides. `force` costs four ops, even where they have nothing to do."""
+    is_ready = tensor.is_cpu and not (tensor.requires_grad or tensor.is_neg())
+    return tensor.numpy(force=not is_ready)
+
+
 def to_numpy(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    return np.ascontiguousarray(to_view(tensor))
+
+
+def all_true(shape: tuple[int, ...]) -> np.ndarray:
+    """A small mask in a fraction of the time that either library's `ones` takes."""
+    mask = np.empty(shape, bool)
+    mask.fill(True)
+    return mask
 
 
 def to_floats(tensor: Tensor) -> np.ndarray:
     """`to_numpy`, in float32 at the least."""
-    return to_numpy(cast(tensor, working_dtype(tensor)))
+    return to_numpy(tensor if tensor.dtype in WIDE_FLOATS else tensor.to(working_dtype(tensor)))
 
 
 def to_host(*tensors: Tensor) -> list[np.ndarray]:

@@ -92,10 +92,17 @@ def define_op(
 def outside_graphs(function: Function) -> Function:
     """For work whose shapes depend on the data: `torch.compile` breaks its graph around it."""
 
+    disabled: list[Callable[..., Any]] = []  # Made once, as that takes longer than a small call.
+
     @wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        run = torch.compiler.disable(function) if compiler_is_loaded() else function
-        return run(*args, **kwargs)
+        if not compiler_is_loaded():
+            return function(*args, **kwargs)
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        if not disabled:
+            disabled.append(torch.compiler.disable(function))
+        return disabled[0](*args, **kwargs)
 
     return cast(Function, wrapper)
 

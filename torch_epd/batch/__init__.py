@@ -23,7 +23,12 @@ from ._faults import fault_error, find_fault
 from ._hard_gradient import warn_of_hard_gradient
 from ._packed import Packed
 from ._replicas import refuse_unsplit
-from ._stand_ins import largest_floats_as_infinite, warn_of_stand_ins, with_infinity
+from ._stand_ins import (
+    largest_floats_as_infinite,
+    plain_values,
+    warn_of_stand_ins,
+    with_infinity,
+)
 from ._support import (
     Support,
     faulty_diagrams,
@@ -67,6 +72,7 @@ __all__ = [
     "only_infinite_bars",
     "origin_of",
     "output_dtype",
+    "plain_values",
     "refuse_unsplit",
     "show_faults",
     "sound_mask",

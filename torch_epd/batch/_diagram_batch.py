@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import torch
 from torch import Tensor
 
-from .._core import on_host, register_container
+from .._core import all_true, on_host, register_container
 from ._faults import fault_error, find_fault
 from ._stand_ins import warn_of_stand_ins
 from ._values import as_floats, as_tensor
@@ -149,6 +149,8 @@ def assemble(points: Tensor, mask: Tensor, weights: Tensor | None = None) -> Dia
 
 def as_mask(mask: Any, points: Tensor) -> Tensor:
     """The boolean mask for (B, N, C) points; all true if there is none."""
+    if mask is None and on_host(points):
+        return torch.from_numpy(all_true(points.shape[:2]))
     if mask is None:
         return torch.ones(points.shape[:2], dtype=torch.bool, device=points.device)
     tensor = _per_point("mask", as_tensor(mask, "mask"), points)

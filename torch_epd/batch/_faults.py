@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import WIDE_FLOATS, to_view
+
 
 def faulty_slots(points: Tensor, mask: Tensor, weights: Tensor | None) -> Tensor:
     """Real points with a NaN, or with a weight that is negative or not finite."""
@@ -41,8 +43,8 @@ def fault_error(diagram: int | str, row: int, cause: str) -> ValueError:
 def _holds_nan(points: Tensor) -> bool:
     # A maximum is the quickest pass that finds one. NumPy's wakes no threads, which would go on
     # spinning on the cores that a kernel needs next.
-    if points.is_cpu and points.dtype in (torch.float32, torch.float64):
-        return math.isnan(np.maximum.reduce(points.numpy(force=True), None))
+    if points.is_cpu and points.dtype in WIDE_FLOATS:
+        return math.isnan(np.maximum.reduce(to_view(points), None))
     return math.isnan(points.detach().amax())
 
 

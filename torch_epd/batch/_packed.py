@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import moved
+from .._core import WIDE_FLOATS, moved, on_host, to_view
 from ._diagram_batch import DiagramBatch, assemble
 from ._faults import fault_error, find_fault
 from ._support import sound_mask
@@ -43,6 +43,15 @@ class Packed:
         mask = torch.ones(len(joined), dtype=torch.bool, device=joined.device)
         offsets = np.cumsum([0, *map(len, parts)], dtype=np.int64)
         return Packed(joined, mask, torch.cat(masses) if masses else None, offsets)
+
+    @staticmethod
+    def admitted(batch: DiagramBatch) -> tuple["Packed", Tensor | None]:
+        """`sound`, for what `as_batch` has just given: on the host, that was checked."""
+        if batch.weights is not None or batch.dtype not in WIDE_FLOATS or not on_host(batch.points):
+            return Packed.sound(batch)
+        points = torch.from_numpy(to_view(batch.points).copy().reshape(-1, 2))
+        mask = torch.from_numpy(to_view(batch.mask).flatten())
+        return Packed(points, mask, None, _offsets_of(batch.mask)), None
 
     @staticmethod
     def sound(batch: DiagramBatch) -> tuple["Packed", Tensor | None]:

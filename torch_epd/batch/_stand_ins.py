@@ -1,17 +1,18 @@
 """Numbers that other tools write for an infinite death."""
 
 import math
-from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import on_host, to_floats, to_numpy, warn
+from .._core import WIDE_FLOATS, on_host, to_floats, to_numpy, to_view, warn
+from ._values import PLAIN_FLOATS
 
 PRINTING_ERROR = 1e-5  # Relative, of six digits, as C++ prints by default.
 # A death under this share of the largest float, or of float32's, is too small to stand for inf.
 NEARLY_LARGEST = 0.99
+HUGE = NEARLY_LARGEST * torch.finfo(torch.float32).max
 
 
 def with_infinity(points: Tensor, infinity: float) -> Tensor:
@@ -37,12 +38,29 @@ def largest_floats_as_infinite(points: Tensor) -> Tensor:
     return torch.where(torch.from_numpy(largest), points * math.inf, points)
 
 
+def plain_values(points: Tensor | np.ndarray) -> np.ndarray | None:
+    """A view of floats on the host, if one look shows them to be finite and to hold no stand-in."""
+    if isinstance(points, Tensor):
+        if points.dtype not in WIDE_FLOATS or not on_host(points):
+            return None
+        points = to_view(points)
+    elif points.dtype not in PLAIN_FLOATS:
+        return None
+    if points.size == 0:
+        return points
+    if not np.maximum.reduce(points, None) < HUGE:
+        return None
+    lowest = np.minimum.reduce(points, None)
+    return points if lowest > -1 or (lowest > -HUGE and -1 not in points[..., 1]) else None
+
+
 def warn_of_stand_ins(points: Tensor, mask: Tensor, where: str = "") -> bool:
     """Whether it warned. It does not look where that would stall a device or break a graph."""
     if points.numel() == 0 or not on_host(points, mask):
         return False
     values = to_floats(points)
-    if np.fmin.reduce(values, None) > -1 and np.fmax.reduce(values, None) < _huge(points.dtype):
+    huge = min(NEARLY_LARGEST * torch.finfo(points.dtype).max, HUGE)
+    if np.fmin.reduce(values, None) > -1 and np.fmax.reduce(values, None) < huge:
         return False
     births, deaths = values[..., 0], values[..., 1]
     real = to_numpy(mask)
@@ -59,11 +77,6 @@ def warn_of_stand_ins(points: Tensor, mask: Tensor, where: str = "") -> bool:
         f"infinity={number} to as_batch or read_diagrams, and otherwise infinity=inf",
     )
     return True
-
-
-@cache
-def _huge(dtype: torch.dtype) -> float:
-    return NEARLY_LARGEST * min(torch.finfo(dtype).max, torch.finfo(torch.float32).max)
 
 
 def _is_largest(values: np.ndarray, dtype: torch.dtype) -> np.ndarray:

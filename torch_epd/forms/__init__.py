@@ -3,7 +3,7 @@
 from ._collate import collate
 from ._convert import as_batch, as_independent_batch, pack, pad
 from ._kinds import is_stream
-from ._operands import broadcast_pairs, pair_count, reduced, result_dtype, two_batches
+from ._operands import bare_points, broadcast_pairs, pair_count, reduced, result_dtype, two_batches
 from ._readers import from_degrees, tables_in
 from ._source import CHUNK_DIAGRAMS, CHUNK_SLOTS, Source
 from ._tables import (
@@ -28,6 +28,7 @@ __all__ = [
     "are_degrees",
     "as_batch",
     "as_independent_batch",
+    "bare_points",
     "broadcast_pairs",
     "collate",
     "convert_to_diagrams",

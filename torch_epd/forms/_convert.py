@@ -20,6 +20,7 @@ from ..batch import (
     check_on_host,
     fault_error,
     map_tensors,
+    plain_values,
     unify,
     warn_of_stand_ins,
     with_infinity,
@@ -78,11 +79,14 @@ def as_batch(
         if dim is not None:
             _warn_of_unused_degree(data, tables)
         batch = pad(pick_degrees(tables, dim))
-    check_on_host(batch)
+    is_new = not holds_only_batches(data)
+    is_plain = is_new and batch.weights is None and plain_values(batch.points) is not None
+    if not is_plain:
+        check_on_host(batch)
     if infinity is not None:
         points = with_infinity(batch.points, checks.not_nan("infinity", infinity))
         batch = assemble(points, batch.mask, batch.weights)
-    elif not holds_only_batches(data):
+    elif is_new and not is_plain:
         warn_of_stand_ins(batch.points, batch.mask)
     if max_death is not None:
         warn_of_wrong_side(batch, max_death)
@@ -156,6 +160,8 @@ def _one_kind_in(data: Any, independent: bool) -> list[Table]:
 
 
 def _with_batch_axis(data: Any, mask: Any) -> tuple[Tensor, Tensor]:
+    if type(data) is np.ndarray and data.ndim == 2 and mask is None:
+        data = data[None]  # Far quicker than on a tensor.
     values = as_floats(data, "points")
     if values.ndim == 2:
         values = values[None]

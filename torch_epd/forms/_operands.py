@@ -1,12 +1,14 @@
 """The two batches that a distance is between."""
 
+from collections.abc import Sized
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import each_warning_once, working_dtype
-from ..batch import DiagramBatch
+from .._core import each_warning_once, needs_grad, working_dtype
+from ..batch import DiagramBatch, plain_values
 from ._convert import as_batch
 
 
@@ -21,6 +23,18 @@ def two_batches(a: Any, b: Any) -> tuple[DiagramBatch, DiagramBatch]:
     return first, second
 
 
+def bare_points(data: Any) -> np.ndarray | None:
+    """(B, N, 2) points, if `as_batch` would only wrap them and no gradient is wanted.
+
+    Making a batch and unpacking it again takes longer than a small solve.
+    """
+    is_constant = type(data) is Tensor and not data.is_nested and not needs_grad(data)
+    if not (is_constant or type(data) is np.ndarray) or data.ndim not in (2, 3):
+        return None
+    values = plain_values(data) if data.shape[-1] == 2 else None
+    return values if values is None or values.ndim == 3 else values[None]
+
+
 def pair_count(a_count: int, b_count: int) -> int:
     if a_count == 1:
         return b_count
@@ -32,7 +46,7 @@ def pair_count(a_count: int, b_count: int) -> int:
     )
 
 
-def broadcast_pairs(a: DiagramBatch, b: DiagramBatch) -> list[tuple[int, int]]:
+def broadcast_pairs(a: Sized, b: Sized) -> list[tuple[int, int]]:
     a_count = len(a)
     b_count = len(b)
     return [(index % a_count, index % b_count) for index in range(pair_count(a_count, b_count))]

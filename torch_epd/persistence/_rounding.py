@@ -22,8 +22,10 @@ def without_rounding(
     """
     lengths = bars.values[:, 1] - bars.values[:, 0]
     kept = lengths > 0
+    if isinstance(clouds, EdgeLists) or clouds.is_matrix:
+        return bars.where(kept)
     (short,) = (kept & (lengths < SHORT * bars.values[:, 1]) & (lengths < np.inf)).nonzero()
-    if isinstance(clouds, EdgeLists) or clouds.is_matrix or len(short) == 0:
+    if len(short) == 0:
         return bars.where(kept)
     owners = np.searchsorted(bars.counts.cumsum(), short, "right")
     largest = np.abs(clouds.data).max() * clouds.width**0.5

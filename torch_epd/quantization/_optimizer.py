@@ -10,7 +10,7 @@ import torch
 from .._core import cast, checks, has_values, moved, on_host, warn, widest_dtype
 from ..batch import Packed
 from ._cells import is_seeded
-from ._fitting import Objective, Seeding, seed_centroids, update
+from ._fitting import Objective, Seeding, seed_centroids, update_by_batch
 from ._quantizer import EPDQuantizer
 from ._state import Codebook, Inbox
 
@@ -84,7 +84,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
         >>> quantizer.codebook.tolist()
         [[0.0, 5.0]]
         """
-        self._inbox.add(*Packed.sound(self._quantizer._admit(diagrams, mask)))
+        self._inbox.add(*Packed.admitted(self._quantizer._admit(diagrams, mask)))
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Run the closure, if any, apply one update, and return what the closure returned.
@@ -209,12 +209,10 @@ class CodebookOptimizer(torch.optim.Optimizer):
         state = self._totals()
         survey = self._owner.seed(diagrams)
         before = storage.centroids(survey)
-        finder = objective.finder(diagrams.pooled(), len(before))
         span = self._span(state["step"] + 1)
         rate = float(options["lr"]) / span
-        centroids, mass = update(
-            before, finder, diagrams.offsets, counts, objective, options["split"], rate
-        )
+        split = options["split"]
+        centroids, mass = update_by_batch(before, diagrams, counts, objective, split, rate)
 
         total = state["mass"]
         seen = state["diagrams"]
@@ -226,7 +224,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
             total = total * kept
             seen = seen * kept
         total = total + mass
-        seen = seen + sum(counts)
+        seen = seen + float(sum(counts))  # An integer would be cast, by another op.
         masses = total / seen
 
         idle = state["idle"]
@@ -240,7 +238,7 @@ class CodebookOptimizer(torch.optim.Optimizer):
                 centroids = torch.where(reseeded[:, None], fresh, centroids)
                 total, seen, idle, masses = (x * ~reseeded for x in (total, seen, idle, masses))
 
-        storage.write(centroids, masses, complete=survey.complete)
+        storage.move(centroids, masses, survey)
         state.update(step=state["step"] + 1, mass=total, diagrams=seen, idle=idle)
         if on_host(state["rejected"]):
             self._report_rejected(state)

@@ -10,6 +10,8 @@ from torch import Tensor
 from ...batch import DiagramBatch, assemble
 from ._padding import NO_CELL, mask_of, padded, upload
 
+LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
+
 
 class CriticalSimplices(NamedTuple):
     """The simplices at which bars begin and end, and their sizes, item after item."""
@@ -25,7 +27,7 @@ class CriticalSimplices(NamedTuple):
         return CriticalSimplices(*map(np.concatenate, zip(*parts, strict=True)))
 
     def where(self, kept: np.ndarray) -> "CriticalSimplices":
-        if kept.all():
+        if np.count_nonzero(kept) == len(kept):
             return self
         ends = np.concatenate([[0], kept.cumsum()])[np.concatenate([[0], self.counts.cumsum()])]
         return CriticalSimplices(
@@ -47,10 +49,10 @@ def batches_of_simplices(
     dtype = np.float64 if like.dtype == torch.float64 else np.float32
     groups = []
     for bars in found:
-        if (np.isfinite(bars.values) & (np.abs(bars.values) > np.finfo(dtype).max)).any():
+        if dtype is np.float32 and _overflows_float32(bars.values):
             raise ValueError(f"a birth or a death is too large for {like.dtype}; rescale the input")
         mask = mask_of(bars.counts)
-        group = [mask, padded(bars.values.astype(dtype), mask)]
+        group = [mask, padded(bars.values.astype(dtype, copy=False), mask)]
         if derivative:
             group += _moving_ends(bars, mask, derivative, dtype)
         groups.append(group)
@@ -62,6 +64,10 @@ def batches_of_simplices(
             points = points.flatten().index_add(0, slots, zeros).view(points.shape)
         batches.append(assemble(points, real))
     return batches
+
+
+def _overflows_float32(sizes: np.ndarray) -> bool:
+    return bool(np.count_nonzero((sizes > LARGEST_FLOAT32) & (sizes < np.inf)))
 
 
 def _moving_ends(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core import common_device, to_host
+from ..._core import cast, common_device, to_host
 from ...batch import as_floats, as_tensor
 from ._containers import array_or_list, as_array_if_it_is_one, filled_in, is_sparse
 from ._masks import as_mask, as_masks, hidden_entries
@@ -82,12 +82,16 @@ def flatten(parts: list[Part]) -> Flat:
     device = common_device(filled, "inputs")
     dtypes = {tensor.dtype for tensor in filled}
     dtype = reduce(torch.promote_types, dtypes, torch.float32)
-    pieces = [tensor.reshape(-1).to(device, dtype) for tensor in tensors]
+    pieces = [_as_like(tensor.reshape(-1), device, dtype) for tensor in tensors]
     tensor = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
     array, *given = to_host(tensor, *(part.mask for part in parts if part.mask is not None))
     arrived = iter(given)
     masks = [None if part.mask is None else next(arrived) for part in parts]
     return Flat(tensor, array, masks, max(dtypes, key=lambda dtype: torch.finfo(dtype).eps))
+
+
+def _as_like(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return cast(tensor, dtype) if tensor.device == device else tensor.to(device, dtype)
 
 
 class Run(NamedTuple):

@@ -13,7 +13,7 @@ class Clouds:
     """All clouds' real points, numbered through. Each is a row of coordinates or of a matrix."""
 
     source: Tensor  # The flat input, in its graph.
-    data: np.ndarray  # The rows end to end, in float64. It may be the caller's memory.
+    data: np.ndarray  # The rows end to end, in float64.
     starts: np.ndarray  # (B + 1,) where each cloud is in `data`
     firsts: np.ndarray  # (B + 1,) each cloud's first point
     rows: np.ndarray  # Each point's row among all the input's; for a matrix, its start in `source`.

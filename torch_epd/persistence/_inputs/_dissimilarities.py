@@ -65,6 +65,12 @@ def check_entries(entries: Entries, sample: np.ndarray, name: str, dtype: torch.
         )
 
 
+def are_rounding(flaw: float, diagonal: float, sample: np.ndarray) -> bool:
+    """Whether `check_entries` would surely pass a matrix with no larger errors than these."""
+    half_typical = _typical_size(sample) / 2
+    return flaw <= LEAST_TOLERANCE * half_typical and diagonal <= LARGE_DIAGONAL * half_typical
+
+
 def _typical_size(sample: np.ndarray) -> float:
     sizes = np.abs(sample)
     sizes = sizes[(sizes > 0) & (sizes < np.inf)]

@@ -1,21 +1,19 @@
 """The door for matrices of dissimilarities."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from ..._core import each_warning_once
-from ._arrays import Part, flatten, precision_of, runs_of
+from ._arrays import Part, flatten, precision_of
 from ._clouds import Clouds
 from ._containers import array_or_list
-from ._dissimilarities import Entries, check_entries
+from ._dissimilarities import LEAST_TOLERANCE, Entries, are_rounding, check_entries
 from ._edge_lists import EdgeLists, holds_sparse, read_edge_lists
 from ._rows import read_shaped, sizes_and_real
 
 SAMPLED_ROWS = 16  # About so many give the typical entry.
-STRIPE = 128  # Rows that are compared with their columns together, which keeps those in cache.
 
 
 def read_matrices(data: Any, mask: Any) -> Clouds | EdgeLists:
@@ -28,80 +26,61 @@ def read_matrices(data: Any, mask: Any) -> Clouds | EdgeLists:
 
 def matrices_of(parts: list[Part], check: bool) -> Clouds:
     """Each is made hollow, not negative, and the mean of itself and its transpose."""
+    from ._kernels.matrices import tidy_matrices
+
     flat = flatten(parts)
     sizes, real = sizes_and_real(parts, flat, is_matrix=True)
-    array = flat.array.astype(float, copy=False)
-    bounds = np.concatenate([[0], sizes.cumsum()])
+    array = flat.array
     if any(part.hidden is not None for part in parts):
         hidden = (np.zeros(x.values.shape, bool) if x.hidden is None else x.hidden for x in parts)
         array = np.where(np.concatenate([x.ravel() for x in hidden]), np.inf, array)
+    firsts = _bounds_of(sizes)
     widths = sizes.repeat(sizes)
     rows = widths.cumsum() - widths
-    columns = np.arange(bounds[-1]) - bounds[:-1].repeat(sizes)
-    kept = np.arange(bounds[-1]) if real is None else np.flatnonzero(real)
-    firsts = kept.searchsorted(bounds)
+    columns = np.arange(len(widths)) - firsts[:-1].repeat(sizes)
     if real is not None and len(real):
-        masks = np.split(real, bounds[1:-1])
+        masks = np.split(real, firsts[1:-1])
         array = array[np.concatenate([np.outer(mask, mask).ravel() for mask in masks])]
+        rows = rows[real]
+        columns = columns[real]
+        firsts = np.flatnonzero(real).searchsorted(firsts)
     matrices = Clouds(
         source=flat.tensor,
-        data=array,
-        starts=np.concatenate([[0], (np.diff(firsts) ** 2).cumsum()]),
+        data=np.empty(len(array)),
+        starts=_bounds_of((firsts[1:] - firsts[:-1]) ** 2),
         firsts=firsts,
-        rows=rows[kept],
-        places=columns[kept],
+        rows=rows,
+        places=columns,
         is_matrix=True,
         width=0,
         precision=precision_of(parts),
         coarsest=flat.coarsest,
     )
-    if all(map(_is_tidy, _blocks_of(matrices))):
-        return matrices
-    if array is flat.array:
-        matrices = replace(matrices, data=array.copy())
-    _tidy(matrices, check)
+    flaws = np.empty((len(sizes), 2))
+    tidy_matrices(array, firsts, LEAST_TOLERANCE, matrices.data, flaws)
+    if check and np.count_nonzero(flaws):
+        for index in np.flatnonzero(flaws.any(1)).tolist():
+            _check(matrices, index, array, *flaws[index])
     return matrices
 
 
-def _blocks_of(matrices: Clouds) -> list[np.ndarray]:
-    """(count, n, n) views, each of a run of matrices of one size."""
-    runs = runs_of((1, (n, n)) for n in matrices.sizes.tolist())
-    return [
-        matrices.data[start : start + count * n * n].reshape(count, n, n)
-        for start, count, (n, _) in runs
-    ]
+def _bounds_of(sizes: np.ndarray) -> np.ndarray:
+    bounds = np.zeros(len(sizes) + 1, np.int64)
+    sizes.cumsum(out=bounds[1:])
+    return bounds
 
 
-def _is_tidy(block: np.ndarray) -> bool:
-    if block.diagonal(0, 1, 2).any():
-        return False
-    for start in range(0, block.shape[1], STRIPE):
-        stop = start + STRIPE
-        rows = block[:, start:stop, :stop]
-        if not ((block[:, :stop, start:stop] == rows.mT).all() and rows.min() >= 0):
-            return False
-    return True
-
-
-def _tidy(matrices: Clouds, check: bool) -> None:
-    first = 0
-    for block in _blocks_of(matrices):
-        count, n, _ = block.shape
-        diagonals = np.einsum("bii->bi", block).copy()
-        np.einsum("bii->bi", block)[:] = 0
-        symmetric = (block == block.mT).all((1, 2))
-        signless = block.min((1, 2), initial=0) >= 0
-        for b in np.flatnonzero(~symmetric | ~signless | diagonals.any(1)) if check else ():
-            matrix = block[b]
-            numbers = matrices.places[matrices.firsts[first + b] :][:n]
-            entries = Entries(matrix, matrix.T, numbers[:, None], numbers, diagonals[b], numbers)
-            sample = matrix[:: 1 + n // SAMPLED_ROWS]
-            check_entries(entries, sample, f"matrix {first + b}", matrices.coarsest)
-        if not symmetric.all():
-            block[:] = block / 2 + block.mT / 2
-        if not signless.all():
-            np.maximum(block, 0, out=block)
-        first += count
+def _check(matrices: Clouds, index: int, given: np.ndarray, flaw: float, diagonal: float) -> None:
+    n = len(matrices[index])
+    sampled = slice(None, None, 1 + n // SAMPLED_ROWS)
+    if are_rounding(flaw, diagonal, matrices[index][sampled]):
+        return
+    matrix = given[matrices.starts[index] : matrices.starts[index + 1]].astype(float).reshape(n, n)
+    diagonals = matrix.diagonal().copy()
+    np.fill_diagonal(matrix, 0)
+    numbers = matrices.places[matrices.firsts[index] :][:n]
+    entries = Entries(matrix, matrix.T, numbers[:, None], numbers, diagonals, numbers)
+    check_entries(entries, matrix[sampled], f"matrix {index}", matrices.coarsest)
 
 
 def check_samples(samples: np.ndarray, points: np.ndarray, first: int, dtype: torch.dtype) -> None:

@@ -4,7 +4,7 @@ from itertools import chain
 
 import numpy as np
 
-from ..._core import run_by_cost
+from ..._core import run_by_cost, stop_flag
 from .._bars import CriticalSimplices
 from .._inputs import Clouds, EdgeLists
 from ._cloud_edges import edges_of, estimate_edges
@@ -15,6 +15,7 @@ from ._sweeps import by_sweeps
 MOST_POINTS = 200_000, 20_000, 2_000
 MOST_EDGES = 50_000_000, 50_000_000, 2_000_000  # and the most edges of a larger one.
 SPARSE_FROM = 5_000  # Points. Past this, a cloud with few edges is not given a matrix.
+FEW_POINTS = 200  # In all, and coordinates. They need neither threads nor a plan.
 FEW_EDGES = 0.01  # Of all pairs of points.
 SECONDS_PER_LIST = 1e-3
 SECONDS_PER_CELL = 2e-7, 2e-6, 2e-5  # For each point and edge of a list, by degree as above.
@@ -59,6 +60,8 @@ def _of_clouds(
 ) -> list[ByDegree]:
     top = min(degrees[-1], 2)
     sizes = clouds.sizes
+    if top < 2 and max(clouds.firsts[-1], clouds.width) <= min(FEW_POINTS, MOST_POINTS[top]):
+        return [by_sweeps(clouds, slice(0, len(sizes)), degrees, field, limit, stop_flag())]
     sparse = np.zeros(len(sizes), bool)
     for index in np.flatnonzero(sizes > min(SPARSE_FROM, MOST_POINTS[top])).tolist():
         sparse[index] = _is_sparse(clouds, index, top, limit)

@@ -76,5 +76,10 @@ class Backend(Protocol):
     ) -> Tensor | None:
         """The (k, 2) centroids after Algorithm 1. Adds their cells' mass to `masses`."""
 
+    def one_step(
+        self, diagrams: Packed, centroids: Tensor, split: bool, diagonal: bool, rate: float
+    ) -> tuple[Tensor, Tensor] | None:
+        """What `_fitting.update` gives for these diagrams as one batch."""
+
     def lloyd_passes(self, batch: DiagramBatch, centroids: Tensor, passes: Passes) -> Tensor | None:
         """The (B, k, 2) centroids after those passes, or fewer if the cells stop changing."""

@@ -4,7 +4,7 @@ from ._fit import Schedule, fit_codebook
 from ._lloyd import lloyd_passes, total_sums
 from ._objective import MOST_CENTROIDS, Objective
 from ._seeding import INITS, Seeding, seed_centroids, spread
-from ._update import update
+from ._update import update_by_batch
 
 __all__ = [
     "INITS",
@@ -17,5 +17,5 @@ __all__ = [
     "seed_centroids",
     "spread",
     "total_sums",
-    "update",
+    "update_by_batch",
 ]

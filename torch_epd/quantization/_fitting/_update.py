@@ -6,10 +6,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends import CellFinder
+from ...batch import Packed
+from .._backends import CellFinder, backend_for
 from .._cells import cell_means, moved_by
 from .._centres import centres_of_cells
 from ._objective import Objective
+
+
+def update_by_batch(
+    centroids: Tensor,
+    diagrams: Packed,
+    counts: list[int],
+    objective: Objective,
+    split: bool,
+    rate: float,
+) -> tuple[Tensor, Tensor]:
+    """`update` for all of the diagrams, in one call if the back end can."""
+    if objective.p == 2 and objective.ranks.alone:
+        backend = backend_for(diagrams.points, diagrams.weights, centroids)
+        if stepped := backend.one_step(diagrams, centroids, split, objective.diagonal, rate):
+            return stepped
+    finder = objective.finder(diagrams.pooled(), len(centroids))
+    return update(centroids, finder, diagrams.offsets, counts, objective, split, rate)
 
 
 def update(
@@ -33,8 +51,7 @@ def update(
     if split:
         middle = np.clip(half - sum(counts[: ranks.rank]), 0, len(offsets) - 1)
         ends.insert(1, int(offsets[middle]))
-    is_whole = ends == [0, finder.batch.mask.shape[1]]
-    parts = [finder] if is_whole else [finder.columns(slice(*span)) for span in pairwise(ends)]
+    parts = [finder.columns(slice(*span)) for span in pairwise(ends)]
     sums = ranks.reduce(
         torch.cat([x.sums(codebook) for x in parts]) if split else parts[0].sums(codebook)
     )

@@ -2,6 +2,7 @@
 
 import copy
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ from ._inbox import Inbox
 from ._sharding import is_sharded
 from ._storage import Storage
 from ._survey import UNREAD, Survey
+
+Packing = Callable[[DiagramBatch], tuple[Packed, Tensor | None]]
 
 NOT_SEEDED = (
     "the codebook is not seeded: call fit(diagrams), run the module on diagrams in training mode, "
@@ -92,7 +95,7 @@ class Codebook:
         """
         known = self.storage.known
         if not torch.compiler.is_compiling():
-            centroids = self._see(training_batch)
+            centroids = self._see(training_batch, Packed.admitted)
         elif is_exporting():
             if known is not None and not known.usable:
                 raise RuntimeError(NOT_SEEDED)
@@ -124,13 +127,13 @@ class Codebook:
         masses = torch.where(is_seeded(before), self.storage.masses(survey), totals / count)
         return self.storage.write(centroids, masses)
 
-    def _see(self, training_batch: DiagramBatch | None) -> Tensor:
+    def _see(self, training_batch: DiagramBatch | None, pack: Packing = Packed.sound) -> Tensor:
         # An average is edited at every step, and is not to wait for its device in evaluation.
         survey = self.storage.survey(notice_edits=training_batch is not None)
         if training_batch is None:
             self._check_usable(survey)
         elif (self._inboxes or not survey.complete) and not in_backward():
-            diagrams, faulty = Packed.sound(training_batch)
+            diagrams, faulty = pack(training_batch)
             if not survey.complete:
                 survey = self.seed(diagrams)
             for inbox in self._inboxes:

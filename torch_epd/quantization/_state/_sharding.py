@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 
@@ -38,19 +39,21 @@ class ShardableParameters:
     def fill(self, name: str, value: Tensor) -> None:
         held = self.held(name)
         if is_sharded(held):
-            held.copy_(_sharded_like(held, value))
+            _fill_shard(held, value)
             return
-        held.copy_(value)
+        held.detach().copy_(value)
         if name in self._shards:
-            self._shards[name].copy_(_sharded_like(self._shards[name], value))
+            _fill_shard(self._shards[name], value)
 
 
 def is_sharded(tensor: object) -> bool:
     return hasattr(tensor, "full_tensor")
 
 
-def _sharded_like(target: Any, value: Tensor) -> Tensor:
+@torch.no_grad()
+def _fill_shard(target: Any, value: Tensor) -> None:
     from torch.distributed.tensor import distribute_tensor
 
     whole = value.to(target.dtype)
-    return distribute_tensor(whole, target.device_mesh, target.placements, src_data_rank=None)
+    shard = distribute_tensor(whole, target.device_mesh, target.placements, src_data_rank=None)
+    target.copy_(shard)

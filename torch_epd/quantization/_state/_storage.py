@@ -55,7 +55,6 @@ class Storage(ShardableParameters):
             return torch.zeros_like(masses)
         return masses / presence.masked_fill(presence == 0, 1)
 
-    @torch.no_grad()
     def write(self, centroids: Tensor, masses: Tensor, *, complete: bool = False) -> Survey:
         """A caller who knows that every centroid is seeded spares the device a read."""
         self.fill("codebook", centroids if complete else placed_only(centroids))
@@ -64,6 +63,16 @@ class Storage(ShardableParameters):
         if complete and has_values(self.held("_tally")):
             return self._remember(ALL_SEEDED)
         return self.survey()
+
+    def move(self, centroids: Tensor, masses: Tensor, survey: Survey) -> None:
+        """`write`, for a step that began at this survey. Where all are seeded, it is quicker."""
+        tally = self.held("_tally")
+        if survey is not ALL_SEEDED or is_sharded(tally) or self._shards:
+            self.write(centroids, masses, complete=survey.complete)
+            return
+        self.fill("codebook", centroids)
+        tally.detach().select(1, 0).copy_(masses)
+        self._remember(survey)
 
     def reset(self) -> Survey:
         centroids = self.initial()

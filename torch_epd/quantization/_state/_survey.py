@@ -19,6 +19,8 @@ UNREAD = Survey(usable=True, complete=True, averaged=True)  # Right for any tall
 
 def survey_of(tally: list[list[float]]) -> Survey:
     presence = [share for _, share in tally]
+    if presence.count(1) == len(presence):
+        return ALL_SEEDED
     averaged = not set(presence) <= {0, 1}
     if averaged and not _could_be_an_average(tally, presence):
         return Survey(overwritten=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._core import each_warning_once, needs_grad, track
 from ...batch import DiagramBatch
-from ...forms import as_batch, broadcast_pairs, result_dtype, two_batches
+from ...forms import as_batch, bare_points, broadcast_pairs, result_dtype, two_batches
 from .._metric import DROP, Metric, checked_metric
 from ._gradients import check_both, distances_of, exact_distance
 
@@ -70,7 +70,14 @@ def ot_distance(
     >>> epd.ot_distance([[(0, 10)], []], [(3, 14)], internal_p=1)
     tensor([ 7., 11.])
     """
-    return exact_distance(*two_batches(a, b), checked_metric(p, internal_p, essential), progress)
+    metric = checked_metric(p, internal_p, essential)
+    if not torch.compiler.is_compiling():
+        first = bare_points(a)
+        if first is not None and (second := bare_points(b)) is not None:
+            from ._host import distances_of_arrays
+
+            return distances_of_arrays(first, second, metric, progress)
+    return exact_distance(*two_batches(a, b), metric, progress)
 
 
 def ot_plan(

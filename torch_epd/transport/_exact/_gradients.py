@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core import has_values, needs_grad
+from ..._core import cast, has_values, moved, needs_grad
 from ...batch import DiagramBatch, check, faulty_diagrams, show_faults
 from ...forms import broadcast_pairs, result_dtype
 from .._metric import Metric
@@ -53,7 +53,7 @@ def distances_of(
     from .solver import solve_distances
 
     distances = solve_distances(*for_solver(a, b, pairs, metric), pairs, metric, progress)
-    return torch.from_numpy(distances).to(a.device, result_dtype(a, b))
+    return moved(cast(torch.from_numpy(distances), result_dtype(a, b)), a.device)
 
 
 def check_both(a: DiagramBatch, b: DiagramBatch) -> tuple[DiagramBatch, DiagramBatch]:

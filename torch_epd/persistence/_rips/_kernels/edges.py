@@ -13,12 +13,13 @@ from ...._core.compiling import (
     lean_kernel,
     sort_within,
     sorting_space,
+    step_kernel,
 )
 from .lengths import fill_matrix
 
 END_BITS = 16  # An edge is its two ends in one uint32.
 END_MASK = (1 << END_BITS) - 1
-NO_WITNESS = (1 << 63) - 1
+LARGEST_KEY = (1 << 63) - 1
 MOST_SEARCHES = 24  # For witnesses, per point. More would cost as much as sorting every edge.
 
 
@@ -57,6 +58,12 @@ def cone_length(matrix: np.ndarray, n: int, limit: float) -> float:
     return limit
 
 
+@step_kernel
+def _key(length: float, point: int) -> int:
+    """A positive integer roughly in the order of the lengths, whose last bits name the point."""
+    return (bits_of(length) | (END_MASK + 1)) & ~END_MASK | point
+
+
 @inner_kernel
 def last_birth(
     matrix: np.ndarray, n: int, limit: float, pending: np.ndarray, stop: np.ndarray
@@ -79,29 +86,32 @@ def last_birth(
         while True:
             from_witness = matrix[witness * n : witness * n + n]
             to_witness = from_a[witness]
-            b = -1
+            farthest = 0
+            # Masks from sign bits. A choice would compile to a masked store, at twice the time.
             for j in range(a):
                 length = pending[j]
-                is_witnessed = (to_witness < length) & (from_witness[j] < length)
-                is_settled = is_witnessed | (length <= longest)
-                pending[j] = 0.0 if is_settled else length
-                candidate = -1 if is_settled else j
-                b = candidate if candidate > b else b
-            if b < 0:
+                detour = from_witness[j] if from_witness[j] > to_witness else to_witness
+                is_open = (bits_of(longest - length) & ~bits_of(detour - length)) >> 63
+                pending[j] = float_of(bits_of(length) & is_open)
+                key = _key(length, j) & is_open
+                farthest = key if key > farthest else farthest
+            if farthest == 0:
                 break
             searches += 1
+            b = farthest & END_MASK
             length = pending[b]
             pending[b] = 0.0
             from_b = matrix[b * n : b * n + n]
-            nearest = NO_WITNESS
-            for j in range(n):  # A length's last bits make way for the number of its point.
-                key = (bits_of(from_a[j]) & ~END_MASK) | j
-                key = key if (from_a[j] < length) & (from_b[j] < length) else NO_WITNESS
+            nearest = LARGEST_KEY
+            for j in range(n):
+                distance = from_a[j]
+                key = _key(distance if from_b[j] < length else np.inf, j)
                 nearest = key if key < nearest else nearest
-            if nearest == NO_WITNESS:
-                longest = length
+            k = nearest & END_MASK
+            if from_a[k] < length and from_b[k] < length:
+                witness = k
             else:
-                witness = nearest & END_MASK
+                longest = length
     return longest
 
 

@@ -7,6 +7,7 @@ neighbour that gives another sum kills the youngest class in the difference.
 
 If two common neighbours are themselves joined, their sums agree, by the two older faces of the
 tetrahedron. So each neighbour that is tried rules out all of its own, and a few tries are enough.
+Most vectors are zero, and the neighbours with two such edges need no try at all.
 
 Most edges come after the last birth and the last death. So they are sorted and swept in bands of
 length: one up to the last birth, then ever wider ones for as long as a class lives.
@@ -38,6 +39,9 @@ from .classes import (
 from .edges import END_BITS, END_MASK, Edges, cone_length, last_birth, list_band
 from .lengths import fill_matrix
 
+ONE = np.uint64(1)
+WORD_SHIFT = np.uint64(6)
+LAST_BIT = np.uint64(63)
 FIRST_STEP = 1 / 15  # Of the way from the last birth to the cone. Four doubling steps cover it.
 
 
@@ -45,7 +49,8 @@ class Graph(NamedTuple):
     """The edges so far."""
 
     neighbours: np.ndarray  # (n, words), bit sets
-    vectors: np.ndarray  # (n, n), of each directed edge
+    marked: np.ndarray  # The same, for the edges whose vector may not be zero,
+    vectors: np.ndarray  # and (n, n) for those, in each direction.
     untried: np.ndarray  # (words,), common neighbours of the new edge
     parents: np.ndarray  # (n,), of the components
 
@@ -61,6 +66,7 @@ def new_graph(n: int) -> Graph:
     words = (n + 63) // 64
     return Graph(
         neighbours=np.empty((n, words), np.uint64),
+        marked=np.empty((n, words), np.uint64),
         vectors=np.empty((n, n), np.int32),
         untried=np.empty(words, np.uint64),
         parents=np.empty(n, np.uint32),
@@ -75,12 +81,30 @@ def _write(bars: Bars, bar: int, side: int, length: float, a: int, b: int) -> No
 
 
 @step_kernel
+def _flip(edges: np.ndarray, a: np.uint64, b: np.uint64) -> None:
+    """Add the edge to the bit sets of both its ends, or take it out."""
+    edges[a, b >> WORD_SHIFT] ^= ONE << (b & LAST_BIT)
+    edges[b, a >> WORD_SHIFT] ^= ONE << (a & LAST_BIT)
+
+
+@step_kernel
+def _vector_of(graph: Graph, store: Vectors, a: np.uint64, b: np.uint64) -> int:
+    """The edge's vector, up to date. If that is zero, the edge loses its mark."""
+    if not (graph.marked[a, b >> WORD_SHIFT] >> (b & LAST_BIT)) & ONE:
+        return 0
+    vector = updated(store, int64(graph.vectors[a, b]))
+    if vector == 0:
+        _flip(graph.marked, a, b)
+    return vector
+
+
+@step_kernel
 def _next_common(neighbours: np.ndarray, untried: np.ndarray, words: int) -> int:
     """An untried common neighbour, or −1. It and its own neighbours then count as tried."""
     for word in range(words):
         if untried[word]:
             k = np.uint64(64 * word) + lowest_bit(untried[word])
-            untried[word] &= untried[word] - np.uint64(1)
+            untried[word] &= untried[word] - ONE
             for other in range(words):
                 untried[other] &= ~neighbours[k, other]
             return int64(k)
@@ -115,12 +139,12 @@ def _sweep(
     stop: np.ndarray,
 ) -> int:
     """Write one cloud's bars, and count its loops."""
-    neighbours, vectors, untried, parents = graph
+    neighbours, marked, vectors, untried, parents = graph
     words = (n + 63) // 64
     for point in range(n):
         parents[point] = point
         for word in range(words):
-            neighbours[point, word] = 0
+            neighbours[point, word] = marked[point, word] = 0
     clear(store)
     joined = born = living = int64(0)
     limit = cone_length(matrix, n, limit)
@@ -136,18 +160,21 @@ def _sweep(
             b = edges.ends[edge] & np.uint64(END_MASK)
             point_a = first_point + int64(a)
             point_b = first_point + int64(b)
-            any_common = np.uint64(0)
+            any_marked = any_plain = np.uint64(0)
             for word in range(words):
-                untried[word] = neighbours[a, word] & neighbours[b, word]
-                any_common |= untried[word]
+                common = neighbours[a, word] & neighbours[b, word]
+                suspects = common & (marked[a, word] | marked[b, word])
+                untried[word] = suspects
+                any_marked |= suspects
+                any_plain |= common ^ suspects
             vector = int64(0)
-            is_known = False
-            while living:
+            is_known = any_plain != 0
+            while any_marked and living:
                 k = _next_common(neighbours, untried, words)
                 if k < 0:
                     break
-                ak = updated(store, int64(vectors[a, k]))
-                bk = updated(store, int64(vectors[b, k]))
+                ak = _vector_of(graph, store, a, np.uint64(k))
+                bk = _vector_of(graph, store, b, np.uint64(k))
                 is_plain = ak == 0 or bk == 0 or ak == bk  # Then ak − bk has that number.
                 if is_plain and (not is_known or vector == ak - bk):
                     vector = ak - bk
@@ -157,7 +184,7 @@ def _sweep(
                         _write(bars, first_loop + killed, int64(1), length, point_a, point_b)
                         living -= 1
                 is_known = True
-            if not any_common:
+            if not any_marked | any_plain:
                 root = find(parents, int64(a))
                 other = find(parents, int64(b))
                 if root != other:
@@ -170,10 +197,11 @@ def _sweep(
                     _write(bars, first_loop + born, int64(1), np.inf, int64(-1), int64(-1))
                     born += 1
                     living += 1
-            vectors[a, b] = vector
-            vectors[b, a] = -vector
-            neighbours[a, b >> np.uint64(6)] |= np.uint64(1) << (b & np.uint64(63))
-            neighbours[b, a >> np.uint64(6)] |= np.uint64(1) << (a & np.uint64(63))
+            _flip(neighbours, a, b)
+            if vector:
+                _flip(marked, a, b)
+                vectors[a, b] = vector
+                vectors[b, a] = -vector
         if high >= limit or not living:
             return born
         low = high

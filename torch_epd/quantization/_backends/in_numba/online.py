@@ -4,16 +4,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._core import to_floats
 from ....batch import Packed, flat_arrays
 from .._protocol import Steps
 
 
 def online_pass(diagrams: Packed, centroids: Tensor, masses: Tensor, steps: Steps) -> Tensor:
-    from ._kernels import cells
+    return _walk(diagrams, centroids, masses.numpy(), steps, rate=1.0)
 
-    moved = centroids.clone(memory_format=torch.contiguous_format)
-    points, mask, weights = flat_arrays(diagrams.pooled())
-    room = cells.new_block(), np.empty((2, len(masses), 3))
-    inputs = points.ravel(), mask, weights, diagrams.offsets
-    cells.online_pass(*inputs, *steps, *room, moved.numpy(), masses.numpy())
-    return moved
+
+def one_step(
+    diagrams: Packed, centroids: Tensor, split: bool, diagonal: bool, rate: float
+) -> tuple[Tensor, Tensor]:
+    masses = np.zeros(centroids.shape[0])
+    moved = _walk(diagrams, centroids, masses, Steps(len(diagrams), split, diagonal, 0), rate)
+    return moved, torch.from_numpy(masses)
+
+
+def _walk(
+    diagrams: Packed, centroids: Tensor, masses: np.ndarray, steps: Steps, rate: float
+) -> Tensor:
+    from ._kernels.cells import new_block
+    from ._kernels.cells import online_pass as kernel
+
+    moved = to_floats(centroids).astype(np.float64)
+    points, mask, weights = flat_arrays(diagrams)
+    room = new_block(), np.empty((2, len(masses), 3))
+    kernel(points.ravel(), mask, weights, diagrams.offsets, *steps, rate, *room, moved, masses)
+    return torch.from_numpy(moved)

@@ -10,5 +10,11 @@ def online_pass(diagrams: Packed, centroids: Tensor, masses: Tensor, steps: Step
     return None
 
 
+def one_step(
+    diagrams: Packed, centroids: Tensor, split: bool, diagonal: bool, rate: float
+) -> tuple[Tensor, Tensor] | None:
+    return None
+
+
 def lloyd_passes(batch: DiagramBatch, centroids: Tensor, passes: Passes) -> Tensor | None:
     return None

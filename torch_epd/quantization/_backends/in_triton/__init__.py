@@ -4,6 +4,7 @@ No two programs write one address: each writes its own partial sums, and those a
 fixed order. So results are repeatable, and no kernel can race.
 """
 
+from ..in_torch import one_step
 from .cells import cell_finder
 from .features import smooth_features
 from .lloyd import lloyd_passes
@@ -11,4 +12,12 @@ from .online import online_pass
 from .seeds import seeds
 from .spacing import spacing
 
-__all__ = ["cell_finder", "lloyd_passes", "online_pass", "seeds", "smooth_features", "spacing"]
+__all__ = [
+    "cell_finder",
+    "lloyd_passes",
+    "one_step",
+    "online_pass",
+    "seeds",
+    "smooth_features",
+    "spacing",
+]

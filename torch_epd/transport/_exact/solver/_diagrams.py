@@ -36,7 +36,9 @@ class Diagrams:
         self, points: np.ndarray, mask: np.ndarray, weights: np.ndarray | None, metric: Metric
     ) -> None:
         self.norm = metric.internal_p
-        self.points = points.astype(np.float64, copy=False)
+        # Any other kind of array would have the kernels compiled again.
+        is_usual = points.dtype == np.float64 and points.flags.carray
+        self.points = points if is_usual else points.astype(np.float64, order="C")
         self.weights = None if weights is None else weights.astype(np.float64, copy=False)
         self.mask = mask
         self._weights_dtype = self.points.dtype if weights is None else weights.dtype
@@ -63,8 +65,9 @@ class Diagrams:
         return self._is_real & ~self._is_finite if self._matches_endless else None
 
     @property
-    def has_endless(self) -> bool:
-        return self.endless is not None and bool(self.endless.any())
+    def is_plain(self) -> bool:
+        """Whether all masses are one, and no infinite bar is to be matched."""
+        return self.weights is None and not (self._matches_endless and np.any(self.endless))
 
     @cached_property
     def _is_real(self) -> np.ndarray:

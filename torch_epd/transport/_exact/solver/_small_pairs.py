@@ -29,7 +29,7 @@ def are_small(first: Diagrams, second: Diagrams, count: int, metric: Metric) -> 
     most = MOST_POINTS if count > FEW_PAIRS else MOST_POINTS_IN_FEW_PAIRS
     if metric.p > MODEST_P or _size(first, second) > (most + 1) ** 2:
         return False
-    return all(side.weights is None and not side.has_endless for side in (first, second))
+    return first.is_plain and second.is_plain
 
 
 def match_small(
@@ -41,7 +41,7 @@ def match_small(
     progress: bool,
 ) -> list[Result]:
     """`keep` for each block of the pairs. A pair that is not proved has the distance NaN."""
-    table = np.array(pairs, np.int64).reshape(-1, 2)
+    table = np.array(pairs, np.int64) if pairs else np.empty((0, 2), np.int64)
 
     def job(items: slice, stop: np.ndarray) -> Result:
         return keep(_match(first, second, table[items], metric, stop))
@@ -95,5 +95,6 @@ def _match(
     norm = metric.internal_p
     match_pairs(*inputs, p, norm, height_factor(norm), work, found, stop)
     proved = check_small_plans(*inputs, found.partners, found.potentials, found.units, p, norm)
-    found.distances[~proved] = np.nan
+    if False in proved.tolist():
+        found.distances[~proved] = np.nan
     return found

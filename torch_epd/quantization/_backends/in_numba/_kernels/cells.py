@@ -28,6 +28,14 @@ class Block(NamedTuple):
     members: np.ndarray  # The loaded points that are not in the diagonal cell.
 
 
+class Segments(NamedTuple):
+    """How each padded diagram is cut into runs of slots, which are numbered through."""
+
+    length: int
+    longest: int
+    per_diagram: int
+
+
 @inner_kernel
 def _shortest_bar_in_a_cell(centroids: np.ndarray, diagonal: bool) -> float:
     """A point less than half as high as every centroid is in the diagonal cell without a look."""
@@ -45,6 +53,16 @@ def _shortest_bar_in_a_cell(centroids: np.ndarray, diagonal: bool) -> float:
 def _centroid(centroids: np.ndarray, index: int) -> tuple[int, float, float]:
     j = index if index > 0 else 0
     return j, centroids[j, 0], centroids[j, 1]
+
+
+@step_kernel
+def _locate(segments: Segments, index: int, codebooks: int) -> tuple[int, int, int]:
+    """The start and the stop of a segment among all slots, and its codebook."""
+    length, longest, per_diagram = segments
+    row = index // per_diagram
+    start = row * length + index % per_diagram * longest
+    end = (row + 1) * length
+    return start, start + longest if start + longest < end else end, row if codebooks > 1 else 0
 
 
 def new_block() -> Block:
@@ -114,18 +132,20 @@ def _label(block: Block, kept: int, centroids: np.ndarray, diagonal: bool) -> in
 def label_segments(
     points: np.ndarray,
     mask: np.ndarray,
-    segments: np.ndarray,
+    segments: Segments,
+    some: tuple[int, int],
     codebooks: np.ndarray,
     diagonal: bool,
     block: Block,
     labels: np.ndarray,
 ) -> None:
-    """Write the cells of the slots in each (start, stop, codebook) segment, where they have one."""
-    for s in range(len(segments)):
-        centroids = codebooks[segments[s, 2]]
+    """Write the cells of the slots in that range of segments, where they have one."""
+    for index in range(some[0], some[1]):
+        first, stop, codebook = _locate(segments, index, len(codebooks))
+        centroids = codebooks[codebook]
         shortest = _shortest_bar_in_a_cell(centroids, diagonal)
-        for start in range(segments[s, 0], segments[s, 1], BLOCK):
-            kept = _load(points, mask, start, segments[s, 1], shortest, block)
+        for start in range(first, stop, BLOCK):
+            kept = _load(points, mask, start, stop, shortest, block)
             for member in range(_label(block, kept, centroids, diagonal)):
                 i = block.members[member]
                 labels[np.uint64(start) + block.slots[i]] = block.cells[i]
@@ -164,18 +184,18 @@ def sum_segments(
     points: np.ndarray,
     mask: np.ndarray,
     weights: np.ndarray,
-    segments: np.ndarray,
+    segments: Segments,
+    some: tuple[int, int],
     codebooks: np.ndarray,
     diagonal: bool,
     block: Block,
     sums: np.ndarray,
 ) -> None:
-    """`_sum_segment` for each (start, stop, codebook) segment."""
-    for s in range(len(segments)):
-        start = segments[s, 0]
-        stop = segments[s, 1]
-        centroids = codebooks[segments[s, 2]]
-        _sum_segment(points, mask, weights, start, stop, centroids, diagonal, block, sums[s])
+    """`_sum_segment` for that range of segments."""
+    for index in range(some[0], some[1]):
+        start, stop, codebook = _locate(segments, index, len(codebooks))
+        centroids = codebooks[codebook]
+        _sum_segment(points, mask, weights, start, stop, centroids, diagonal, block, sums[index])
 
 
 @lean_kernel
@@ -188,6 +208,7 @@ def online_pass(
     split: bool,
     diagonal: bool,
     step: int,
+    rate: float,
     block: Block,
     sums: np.ndarray,
     centroids: np.ndarray,
@@ -195,7 +216,7 @@ def online_pass(
 ) -> None:
     """Algorithm 1 at p = 2 from step `step`. Moves the (k, 2) centroids, and adds to `masses`.
 
-    `sums` is (2, k, 3) of room for the halves of a batch.
+    `rate` scales each step. `sums` is (2, k, 3) of room for the halves of a batch.
     """
     count = len(offsets) - 1
     for first in range(0, count, batch_size):
@@ -213,5 +234,5 @@ def online_pass(
             if mass > 0 and (second_mass > 0 or not split):
                 # μ(V) (v − c) is the moment, so U_2 divides the moment by μ'(V).
                 divisor = second_mass * (middle - first) / (last - middle) if split else mass
-                centroids[j, 0] += sums[0, j, 1] / divisor / step
-                centroids[j, 1] += sums[0, j, 2] / divisor / step
+                centroids[j, 0] += rate * sums[0, j, 1] / divisor / step
+                centroids[j, 1] += rate * sums[0, j, 2] / divisor / step
