@@ -1,10 +1,14 @@
 """An inner kernel is compiled only as a part of its caller, and with options of its own."""
 
+import gc
+
 import numba
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from torch_epd._core.compiling import inner_kernel, kernel, summing_kernel
+from torch_epd._core.compiling import inner_kernel, kernel, list_flags, summing_kernel
 
 pytestmark = pytest.mark.slow
 
@@ -45,3 +49,27 @@ def test_a_result_does_not_depend_on_which_caller_was_compiled_first():
     x = np.array([1e30, 1.0])
     reordering(x)
     assert strict(x) == (1e30 + 1.0) - 1e30
+
+
+def test_the_passes_that_are_skipped_exist_and_collecting_resumes():
+    from numba.core import typed_passes, untyped_passes
+
+    from torch_epd._core.compiling.pipelines import IDLE_PASSES
+
+    assert {*vars(typed_passes), *vars(untyped_passes)} >= IDLE_PASSES
+    assert kernel(lambda x: x + 1)(1) == 2
+    assert gc.isenabled()
+
+
+@given(st.lists(st.booleans(), max_size=200))
+def test_flags_are_listed_as_numpy_lists_them(flags):
+    room = np.ones(256, bool)
+    room[: len(flags)] = flags
+    positions = np.empty(256, np.int64)
+    count = listed(room, len(flags), positions)
+    assert positions[:count].tolist() == np.flatnonzero(flags).tolist()
+
+
+@numba.njit
+def listed(flags, length, positions):
+    return list_flags(flags, length, positions)

@@ -1,5 +1,6 @@
 """Each private name of torch or numba still does what we use it for."""
 
+import operator
 import sys
 from pathlib import Path
 from unittest import mock
@@ -136,6 +137,33 @@ def test_a_repeated_forward_is_noticed_by_public_means():
         return x.sin()
 
     checkpoint(forward, torch.ones(1, requires_grad=True), use_reentrant=False).backward()
+    assert seen == [False, True]
+
+
+@pytest.mark.slow
+def test_an_operator_is_resolved_once_and_numba_is_left_as_it_was():
+    from numba.core.registry import cpu_target
+    from numba.core.types import BaseFunction
+
+    context = cpu_target.typing_context
+    cpu_target.target_context.refresh()
+    before = BaseFunction.get_call_type
+    arguments = numba.int8, numba.float32
+    plain = context.resolve_function_type(operator.add, arguments, {})
+    with private_names.remembering_operators():
+        first, second = (context.resolve_function_type(operator.add, arguments, {}) for _ in "12")
+    assert first == plain
+    assert first is second
+    assert BaseFunction.get_call_type is before
+
+
+def test_a_batch_of_gradients_is_noticed():
+    seen = []
+    x = torch.ones(2, requires_grad=True)
+    y = x * 2
+    y.register_hook(lambda upstream: seen.append(private_names.is_batch_of_gradients(upstream)))
+    torch.autograd.grad(y, x, torch.ones(2), retain_graph=True)
+    torch.autograd.grad(y, x, torch.eye(2), is_grads_batched=True)
     assert seen == [False, True]
 
 

@@ -83,3 +83,36 @@ def test_costs_beyond_the_range_of_floats_go_to_another_method(long, gap):
     b = np.array([(0, long), (gap, 5 * gap)])
     found = epd.ot_distance(a, b, 8, internal_p=1).item()
     assert found == pytest.approx(b[1, 1] - a[1, 1], rel=1e-9, abs=0)
+
+
+FORMS_OF_ARRAYS = {
+    "float32": lambda x: x.astype(np.float32),
+    "reversed": lambda x: x[::-1],
+    "by columns": np.asfortranarray,
+    "read-only": lambda x: np.broadcast_to(x, (3, *x.shape)),
+    "tensor": torch.tensor,
+    "negative": lambda x: x - 5,
+    "empty": lambda x: x[:0],
+}
+
+
+@pytest.mark.parametrize("form", FORMS_OF_ARRAYS)
+def test_bare_arrays_give_what_their_batches_do(form):
+    rng = np.random.default_rng(0)
+    a, b = (FORMS_OF_ARRAYS[form](reference.random_diagram(rng, n)) for n in (9, 6))
+    found = epd.ot_distance(a, b)
+    expected = epd.ot_distance(epd.as_batch(a), epd.as_batch(b))
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    x, y = (np.asarray(z, float)[(0,) * (z.ndim - 2)] for z in (a, b))
+    assert found[0].item() == pytest.approx(reference.ot_distance(x, y, 2), rel=1e-6)
+
+
+@pytest.mark.parametrize("convert", [np.array, torch.tensor])
+def test_bare_arrays_are_checked_like_any_other(convert):
+    other = convert([(0.0, 1.0)])
+    with pytest.raises(ValueError, match=r"row 1.*NaN"):
+        epd.ot_distance(other, convert([(0.0, 1.0), (math.nan, 2.0)]))
+    with pytest.warns(UserWarning, match="a death of -1"):
+        epd.ot_distance(convert([(0.0, -1.0)]), other)
+    with pytest.warns(UserWarning, match="infinite bars differ"):
+        epd.ot_distance(convert([(0.0, INF)]), convert([(1.0, INF)]))

@@ -9,8 +9,8 @@ What a subclass of `nn.Module` inherits cannot move here. Our layers read `_para
 
 import sys
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -103,14 +103,13 @@ COUNTS_REFERENCES = "_nrt"
 
 
 @cache
-def compiler_for_linking() -> type:
-    """A `pipeline_class` for functions that only compiled code calls.
+def library_for_linking() -> type:
+    """Holds a function that only compiled code calls.
 
     numba optimises each function and makes its machine code, then does both again within each
     caller. This leaves them to the outermost one.
     """
     from numba.core.codegen import JITCodeLibrary
-    from numba.core.compiler import Compiler
 
     class ForLinking(JITCodeLibrary):
         def _optimize_final_module(self) -> None:
@@ -126,12 +125,7 @@ def compiler_for_linking() -> type:
         def codegen(self) -> Any:
             return _Unloaded(self._codegen)
 
-    class LinkingCompiler(Compiler):
-        def compile_extra(self, function: Callable[..., Any]) -> Any:
-            self.state.library = ForLinking(self.state.targetctx.codegen(), function.__qualname__)
-            return super().compile_extra(function)
-
-    return LinkingCompiler
+    return ForLinking
 
 
 class _Unloaded:
@@ -145,6 +139,38 @@ class _Unloaded:
 
     def set_env(self, name: str, environment: Any) -> None:
         pass
+
+
+_operator_signatures: dict[Any, Any] = {}
+
+
+@contextmanager
+def remembering_operators() -> Iterator[None]:
+    """numba tries every overload it knows at each `+` and `[]`, and does so three times over.
+
+    Enter this only while compiling. numba's lock then keeps anyone else's code from seeing it.
+    """
+    from numba.core.types import BaseFunction
+
+    original = BaseFunction.get_call_type
+
+    def get_call_type(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        key = function.typing_key, tuple(arguments)
+        if keywords or getattr(function.typing_key, "__module__", None) != "_operator":
+            return original(function, context, arguments, keywords)
+        if key in _operator_signatures:
+            return _operator_signatures[key]
+        signature = original(function, context, arguments, keywords)
+        # One that is written in Python is compiled anew for each set of options.
+        if signature is not None and function.get_impl_key(signature) is function.typing_key:
+            _operator_signatures[key] = signature
+        return signature
+
+    BaseFunction.get_call_type = get_call_type
+    try:
+        yield
+    finally:
+        BaseFunction.get_call_type = original
 
 
 def wrap_compiler(dispatcher: Any, wrap: Callable[[Any], Any]) -> None:

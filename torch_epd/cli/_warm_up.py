@@ -43,6 +43,7 @@ def _points(dtype: torch.dtype) -> Tensor:
 def _persistence(points: Tensor) -> None:
     rips_diagrams(points, 0, return_indices=True)
     rips_diagrams(points, 1)
+    rips_diagrams(torch.cdist(points[:1], points[:1]), metric="precomputed")
     cubical_diagrams(points, (0, 1), ndim=2)
     cubical_diagrams(points, 1, ndim=3)
     CubicalOTLoss()(points / 2, points > 1)
@@ -59,12 +60,18 @@ def _quantization(points: Tensor) -> None:
     for p in (2, 3):
         quantizer = EPDQuantizer(2, p, kernel="gaussian", seed=0).fit(points, batch_size=2)
     quantizer(points).sum().backward()
+    quantizer.assign(points)
 
 
 def _transport(points: Tensor) -> None:
     weighted = DiagramBatch(points, weights=points[..., 0])
     for p in (2, math.inf):
-        for diagrams in (points, points[:2], points[:2] * torch.tensor([0, 1]), weighted[:2]):
+        for diagrams in (
+            points[:, :9],
+            points[:2],
+            points[:2] * torch.tensor([0, 1]),
+            weighted[:2],
+        ):
             ot_distance(diagrams[1:], diagrams[:1], p)
     epd = torch.cat([points.flatten(0, 1) * scale for scale in (1, 2, 3)])
     codebook = DiagramBatch(points[:1, :4], weights=points[:1, :4, 0])

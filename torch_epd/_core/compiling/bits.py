@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import boolean, float64, types
 from numba.extending import intrinsic
 
@@ -34,20 +35,31 @@ def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 
+@intrinsic
+def _flags_as_bits(typing_context: Any, flags: Any, start: Any) -> Any:
+    """64 contiguous booleans as one word, by the processor's vector instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = context.make_array(flags)(context, builder, arguments[0]).data
+        bytes_ = ir.VectorType(ir.IntType(8), 64)
+        address = builder.bitcast(builder.gep(first, [arguments[1]]), bytes_.as_pointer())
+        are_set = builder.icmp_unsigned("!=", builder.load(address, align=1), bytes_(None))
+        return builder.bitcast(are_set, ir.IntType(64))
+
+    return types.uint64(flags, types.int64), generate
+
+
 @inner_kernel
 def list_flags(flags: np.ndarray, length: int, positions: np.ndarray) -> int:
     """List where the first `length` flags are set, and count them. They come in whole 64s."""
-    for i in range(length, (length + 63) // 64 * 64):
-        flags[i] = False
-    words = flags.view(np.uint64)
+    one = np.uint64(1)
     count = np.uint64(0)
-    for group in range((length + 63) // 64):
-        bits = np.uint64(0)
-        for word in range(8):  # The product gathers the low bits of eight bytes in the top one.
-            packed = (words[8 * group + word] * np.uint64(0x0102040810204080)) >> np.uint64(56)
-            bits |= packed << np.uint64(8 * word)
+    for start in range(0, length, 64):
+        bits = _flags_as_bits(flags, start)
+        if length - start < 64:
+            bits &= (one << np.uint64(length - start)) - one
         while bits:
-            positions[count] = np.uint64(64 * group) + lowest_bit(bits)
-            count += np.uint64(1)
-            bits &= bits - np.uint64(1)
+            positions[count] = np.uint64(start) + lowest_bit(bits)
+            count += one
+            bits &= bits - one
     return int64(count)

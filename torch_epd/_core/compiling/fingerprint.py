@@ -5,6 +5,7 @@ it calls and the constants that it reads. A file can reach those only by importi
 """
 
 import ast
+import re
 import zlib
 from collections.abc import Iterator
 from functools import cache
@@ -12,6 +13,7 @@ from pathlib import Path
 
 _HERE = Path(__file__).parent
 _PACKAGE = _HERE.parent.parent
+_FIRST_DEFINITION = re.compile(rb"\n\n\n(?:@|def |class )")  # Imports end before it.
 _NEVER_COMPILED = {_HERE / "cache.py", _HERE / "notice.py"}
 
 
@@ -39,7 +41,8 @@ def _imported_by(file: Path) -> tuple[Path, ...]:
 
 def _resolve_imports(file: Path) -> Iterator[Path]:
     """The package imports itself only by `from`, and numba cannot import inside a function."""
-    for statement in ast.parse(file.read_bytes()).body:
+    head = _FIRST_DEFINITION.split(file.read_bytes(), maxsplit=1)[0]
+    for statement in ast.parse(head).body:
         if not isinstance(statement, ast.ImportFrom):
             continue
         words = statement.module.split(".") if statement.module else []

@@ -7,10 +7,11 @@ from typing import Any, NoReturn, TypeVar, cast
 import numba
 import numpy as np
 
-from ..private_names import COUNTS_REFERENCES, compiler_for_linking, set_cache, wrap_compiler
+from ..private_names import COUNTS_REFERENCES, set_cache, wrap_compiler
 from .cache import KernelCache
 from .fingerprint import fingerprint
 from .notice import NOTICE, subject_of
+from .pipelines import InnerCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -73,10 +74,9 @@ def _compile(
         "no_cpython_wrapper": is_inner,
         COUNTS_REFERENCES: makes_arrays,
     }
-    if is_inner:
-        compiled = numba.njit(pipeline_class=compiler_for_linking(), **options)(function)
-    else:
-        compiled = numba.njit(**options)(function)
+    compiler = InnerCompiler if is_inner else KernelCompiler
+    compiled = numba.njit(pipeline_class=compiler, **options)(function)
+    if not is_inner:
         set_cache(compiled, KernelCache(function))
     wrap_compiler(compiled, NOTICE.compiling(subject_of(function.__module__)))
     return cast(Function, compiled)

@@ -88,13 +88,15 @@ def _flip(edges: np.ndarray, a: np.uint64, b: np.uint64) -> None:
 
 
 @step_kernel
-def _vector_of(graph: Graph, store: Vectors, a: np.uint64, b: np.uint64) -> int:
+def _vector_of(
+    marked: np.ndarray, vectors: np.ndarray, store: Vectors, a: np.uint64, b: np.uint64
+) -> int:
     """The edge's vector, up to date. If that is zero, the edge loses its mark."""
-    if not (graph.marked[a, b >> WORD_SHIFT] >> (b & LAST_BIT)) & ONE:
+    if not (marked[a, b >> WORD_SHIFT] >> (b & LAST_BIT)) & ONE:
         return 0
-    vector = updated(store, int64(graph.vectors[a, b]))
+    vector = updated(store, int64(vectors[a, b]))
     if vector == 0:
-        _flip(graph.marked, a, b)
+        _flip(marked, a, b)
     return vector
 
 
@@ -173,8 +175,8 @@ def _sweep(
                 k = _next_common(neighbours, untried, words)
                 if k < 0:
                     break
-                ak = _vector_of(graph, store, a, np.uint64(k))
-                bk = _vector_of(graph, store, b, np.uint64(k))
+                ak = _vector_of(marked, vectors, store, a, np.uint64(k))
+                bk = _vector_of(marked, vectors, store, b, np.uint64(k))
                 is_plain = ak == 0 or bk == 0 or ak == bk  # Then ak − bk has that number.
                 if is_plain and (not is_known or vector == ak - bk):
                     vector = ak - bk

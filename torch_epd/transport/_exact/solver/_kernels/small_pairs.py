@@ -39,19 +39,15 @@ class Matchings(NamedTuple):
 
 
 @inner_kernel
-def _price(work: Work, n: int, m: int, cost: Cost) -> None:
+def _price(reals: np.ndarray, n: int, m: int, cost: Cost, costs: np.ndarray) -> None:
     """Mass never moves farther than both heights together, so such a pair is spared its powers."""
-    reals, _, costs = work
     is_cheap = cost.p == 2 and cost.norm == 2
     for i in range(n):
-        birth = reals[BIRTH, 0, i]
-        death = reals[DEATH, 0, i]
-        height = reals[HEIGHT, 0, i]
         for j in range(m):
-            across = birth - reals[BIRTH, 1, j]
-            up = death - reals[DEATH, 1, j]
-            reach = height + reals[HEIGHT, 1, j]
-            is_wanted = is_cheap or (abs(across) <= reach and abs(up) <= reach)
+            across = reals[BIRTH, 0, i] - reals[BIRTH, 1, j]
+            up = reals[DEATH, 0, i] - reals[DEATH, 1, j]
+            reach = reals[HEIGHT, 0, i] + reals[HEIGHT, 1, j]
+            is_wanted = is_cheap | ((abs(across) <= reach) & (abs(up) <= reach))
             value = move_cost(across, up, cost) if is_wanted else np.inf
             costs[0, np.uint64(i * m + j)] = value
             costs[1, np.uint64(j * n + i)] = value
@@ -61,32 +57,38 @@ def _price(work: Work, n: int, m: int, cost: Cost) -> None:
 def _settle(work: Work, side: int, n: int, m: int) -> None:
     """Run Dijkstra from each unsettled point of the side, to a free column or to the diagonal."""
     reals, integers, costs = work
-    other = 1 - side
+    to_diagonal = reals[TO_DIAGONAL, side]
+    f = reals[POTENTIAL, side]
+    g = reals[POTENTIAL, 1 - side]
+    prices = reals[PRICE, side]  # g, or −inf once a column's distance is final.
+    tentative = reals[TENTATIVE, side]
+    final = reals[FINAL, side]
+    via = integers[VIA, side]
+    columns_of = integers[PARTNER, side]
+    rows_of = integers[PARTNER, 1 - side]
     for root in range(n):
-        is_dropped = reals[POTENTIAL, side, root] >= reals[TO_DIAGONAL, side, root]
-        if is_dropped or integers[PARTNER, side, root] >= 0:
+        if columns_of[root] >= 0 or f[root] >= to_diagonal[root]:
             continue
         for j in range(m):
-            reals[PRICE, other, j] = reals[POTENTIAL, other, j]
-            reals[TENTATIVE, other, j] = np.inf
+            prices[j] = g[j]
+            tentative[j] = np.inf
         shortest = np.inf
-        last_row = root
+        row = last_row = root
         column = DIAGONAL
-        row = root
         reached = 0.0
         while True:
-            base = reached - reals[POTENTIAL, side, row]
-            if base + reals[TO_DIAGONAL, side, row] < shortest:
-                shortest = base + reals[TO_DIAGONAL, side, row]
+            base = reached - f[row]
+            if base + to_diagonal[row] < shortest:
+                shortest = base + to_diagonal[row]
                 last_row = row
             least = bits_of(np.inf)
             for j in range(m):  # The bits of distances are in their order, and vectorise.
-                through = base + costs[side, np.uint64(row * m + j)] - reals[PRICE, other, j]
-                known = reals[TENTATIVE, other, j]
-                via = integers[VIA, other, j]
-                integers[VIA, other, j] = row if through < known else via
+                through = base + costs[side, np.uint64(row * m + j)] - prices[j]
+                known = tentative[j]
+                before = via[j]
+                via[j] = row if through < known else before
                 known = through if through < known else known
-                reals[TENTATIVE, other, j] = known
+                tentative[j] = known
                 bits = bits_of(known)
                 least = bits if bits < least else least
             reached = float_of(least)
@@ -94,36 +96,35 @@ def _settle(work: Work, side: int, n: int, m: int) -> None:
                 break
             nearest = 0
             for j in range(m):
-                if reals[TENTATIVE, other, j] == reached:
+                if tentative[j] == reached:
                     nearest = j
-                    if integers[PARTNER, other, j] < 0:  # Among ties, this one ends the search.
+                    if rows_of[j] < 0:  # Among ties, a free column ends the search.
                         break
-            row = integers[PARTNER, other, nearest]
+            row = rows_of[nearest]
             if row < 0:
                 shortest = reached
-                last_row = integers[VIA, other, nearest]
+                last_row = via[nearest]
                 column = nearest
                 break
-            reals[FINAL, other, nearest] = reached
-            reals[TENTATIVE, other, nearest] = np.inf
-            reals[PRICE, other, nearest] = -np.inf  # No later row can reach it.
+            final[nearest] = reached
+            tentative[nearest] = np.inf
+            prices[nearest] = -np.inf
 
-        reals[POTENTIAL, side, root] += shortest
+        f[root] += shortest
         for j in range(m):
-            if reals[PRICE, other, j] == -np.inf:
-                lead = shortest - reals[FINAL, other, j]
-                reals[POTENTIAL, other, j] -= lead
-                reals[POTENTIAL, side, integers[PARTNER, other, j]] += lead
+            if prices[j] == -np.inf:
+                g[j] -= shortest - final[j]
+                f[rows_of[j]] += shortest - final[j]
         if column == DIAGONAL:
-            reals[POTENTIAL, side, last_row] = reals[TO_DIAGONAL, side, last_row]
+            f[last_row] = to_diagonal[last_row]
         while True:
-            freed = integers[PARTNER, side, last_row]
-            integers[PARTNER, side, last_row] = column
+            freed = columns_of[last_row]
+            columns_of[last_row] = column
             if column >= 0:
-                integers[PARTNER, other, column] = last_row
+                rows_of[column] = last_row
             if last_row == root:
                 break
-            last_row = integers[VIA, other, freed]
+            last_row = via[freed]
             column = freed
 
 
@@ -213,7 +214,7 @@ def match_pairs(
             for i in range(counts[side]):
                 ratio = work.reals[HEIGHT, side, i] / unit
                 work.reals[TO_DIAGONAL, side, i] = ratio * ratio if p == 2 else ratio**p
-        _price(work, n, m, cost)
+        _price(work.reals, n, m, cost, work.costs)
         for side in range(2):
             _settle(work, side, counts[side], counts[1 - side])
         found.units[pair] = unit
