@@ -152,7 +152,8 @@ def remembering_operators() -> Iterator[None]:
     """
     from numba.core.types import BaseFunction
 
-    original = BaseFunction.get_call_type
+    functions: Any = BaseFunction
+    original = functions.get_call_type
 
     def get_call_type(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
         key = function.typing_key, tuple(arguments)
@@ -166,11 +167,11 @@ def remembering_operators() -> Iterator[None]:
             _operator_signatures[key] = signature
         return signature
 
-    BaseFunction.get_call_type = get_call_type
+    functions.get_call_type = get_call_type
     try:
         yield
     finally:
-        BaseFunction.get_call_type = original
+        functions.get_call_type = original
 
 
 def wrap_compiler(dispatcher: Any, wrap: Callable[[Any], Any]) -> None:

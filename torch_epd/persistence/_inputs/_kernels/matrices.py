@@ -26,8 +26,8 @@ def tidy_matrices(
                 for i in range(top if top > j else j + 1, bottom):
                     here = np.uint64(start + i * n + j)
                     there = np.uint64(start + j * n + i)
-                    entry = np.float64(given[here])
-                    mirror = np.float64(given[there])
+                    entry: float = np.float64(given[here])
+                    mirror: float = np.float64(given[there])
                     lower = entry if entry < mirror else mirror
                     gap = abs(entry - mirror)
                     mean = entry / 2 + mirror / 2
