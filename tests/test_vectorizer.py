@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from joblib.externals.loky import get_reusable_executor
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
@@ -411,6 +412,7 @@ def test_cross_validation_splits_every_container(name):
 
 @pytest.mark.slow
 def test_a_grid_search_in_two_processes():
+    get_reusable_executor().shutdown()  # A worker of an earlier test would seem to leak torch.
     # The classes have one mean and one mass, so a single centroid cannot tell them apart.
     batch = epd.as_batch([[(0.0, 20.0), (6.0, 26.0)]] * 4 + [[(0.0, 26.0), (6.0, 20.0)]] * 4)
     pipeline = make_pipeline(counter(), KNeighborsClassifier(1))

@@ -120,7 +120,7 @@ def test_a_bad_variable_and_a_missing_triton_are_named(gpu, monkeypatch):
 
 
 def test_check_lists_each_back_end_and_fails_with_one(gpu, monkeypatch, capsys):
-    monkeypatch.setattr(_check, "SMALL", (2, 24))
+    monkeypatch.setattr(_check, "SIZE_IN_THE_INTERPRETER", (2, 24))
     assert main(["check", "--device", str(gpu)]) == 0
     rows = capsys.readouterr().out.splitlines()[2:]
     assert sum("triton" in row for row in rows) == sum("torch " in row for row in rows) == 13

@@ -1,7 +1,7 @@
 """The measure that a batch stands for, in a form that is safe to compute with."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -11,9 +11,6 @@ from .._core import on_host, power, to_floats, to_numpy, use_triton, working_dty
 from . import in_triton
 from ._diagram_batch import DiagramBatch, assemble
 from ._faults import faulty_slots, find_fault
-
-if TYPE_CHECKING:
-    from ._packed import Packed
 
 
 class Support(NamedTuple):
@@ -90,7 +87,15 @@ def show_faults(values: Tensor, faulty: Tensor) -> Tensor:
     return torch.where(faulty[(...,) + (None,) * (values.ndim - faulty.ndim)], math.nan, values)
 
 
-def flat_arrays(batch: "DiagramBatch | Packed") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class _Slots(Protocol):
+    """Diagrams, padded or packed."""
+
+    points: Tensor
+    mask: Tensor
+    weights: Tensor | None
+
+
+def flat_arrays(batch: _Slots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(M, 2) points, (M,) mask and (M,) weights for a kernel. No weights is an empty array."""
     points = to_floats(batch.points).reshape(-1, 2)
     weights = np.empty(0) if batch.weights is None else to_numpy(batch.weights.double()).ravel()

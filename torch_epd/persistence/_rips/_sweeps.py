@@ -45,7 +45,8 @@ def by_sweeps(
     components = CriticalSimplices(sizes, *(array[:points].copy() for array in bars))
     order = points + _finite_first(counts, bars.values[points : points + counts.sum(), 1])
     cycles = CriticalSimplices(counts, *(array.take(order, 0) for array in bars))
-    return {0: components, 1: cycles}
+    # Only a batch of no clouds comes here with a higher degree.
+    return dict.fromkeys(degrees, cycles) | {0: components}
 
 
 def _finite_first(counts: np.ndarray, deaths: np.ndarray) -> np.ndarray:

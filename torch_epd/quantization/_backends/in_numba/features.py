@@ -15,14 +15,17 @@ NO_WEIGHTS = np.empty((0, 0))
 
 
 def spacing(centroids: Tensor) -> Tensor:
-    if needs_grad(centroids):
-        return in_torch.spacing(centroids)
     from ._kernels.features import find_spacing
 
     given = to_numpy(centroids)
     gaps = np.empty(len(given))
     find_spacing(given.astype(np.float64), gaps)
-    return cast(torch.from_numpy(gaps), centroids.dtype)
+    values = cast(torch.from_numpy(gaps), centroids.dtype)
+    if not needs_grad(centroids):
+        return values
+    # The kernel's values stand, so they are the same with gradients and without.
+    moving = in_torch.spacing(centroids)
+    return values + (moving - moving.detach())
 
 
 def smooth_features(
