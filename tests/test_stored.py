@@ -112,6 +112,21 @@ def test_results_and_the_mmd(file):
     assert parts["test"].pvalue == pytest.approx(2 / math.comb(8, 4))
 
 
+@each("images_and_tables.pkl")
+def test_the_segmentation_loss_indices_and_the_vectorizer(file):
+    parts = unpickled(file)
+    label = torch.tensor([[[[1.0, 0.0, 0.0]]]])
+    spurious = torch.tensor([[[[1.0, 0.0, 0.5]]]])
+    assert parts["loss"](spurious, label).item() == pytest.approx(0.5 / math.sqrt(2))
+    assert parts["indices"].ord0.tolist() == [[[2, 1]]]
+    vectorizer = parts["vectorizer"]
+    assert vectorizer.get_feature_names_out().tolist() == ["H0_0", "H0_1", "H1_0", "H1_1"]
+    features = vectorizer.transform([[(0, (0.0, 1.0)), (0, (0.0, 3.0)), (1, (2.0, 6.0))]])
+    assert features.tolist() == [[1, 1, 1, 0]]
+    keys = [callback.state_key for callback in parts["callbacks"]]
+    assert keys == ["torch_epd.CodebookStep(quantizer)", "torch_epd.EPDMonitor(quantizer)"]
+
+
 def test_whole_modules_open_and_resume(folder):
     parts = torch.load(folder / "modules.pt", weights_only=False)
     quantizer = parts["model"][0]

@@ -27,7 +27,7 @@ if _typing.TYPE_CHECKING:
     from ._classifier import NearestEPDClassifier
     from ._vectorizer import EPDVectorizer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CodebookOptimizer",

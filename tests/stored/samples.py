@@ -17,6 +17,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_epd as epd
+import torch_epd.transformers
 from tests import surface
 from torch_epd.lightning import CodebookStep, EPDMonitor
 
@@ -147,6 +148,21 @@ def results():
     }
 
 
+def images_and_tables():
+    """What came with 0.3.0."""
+    samples = [[(0, (0.0, 1.0)), (1, (2.0, 5.0))], [(0, (0.0, 3.0)), (1, (2.0, 5.0))]]
+    path = torch.tensor([[0, 1], [1, 2]])
+    return {
+        "loss": epd.CubicalOTLoss(0, 1.0, reduction="sum"),
+        "indices": epd.graph_diagrams(torch.tensor([0.0, 2.0, 1.0]), path, return_indices=True)[1],
+        "vectorizer": epd.EPDVectorizer(2, kernel="hard", seed=0).fit(samples),
+        "callbacks": [
+            torch_epd.transformers.CodebookStep("quantizer", 0.5),
+            torch_epd.transformers.EPDMonitor("quantizer"),
+        ],
+    }
+
+
 def write_diagrams(folder):
     points = torch.tensor([[[0.1, 0.3], [1, math.inf]]], dtype=torch.float64)
     epd.write_diagram(folder / "plain.txt", points)
@@ -174,6 +190,7 @@ def main(folder):
         "names": surface.public_objects(),
         "callbacks": [CodebookStep("quantizer", 0.5), EPDMonitor("quantizer")],
         "results": results(),
+        "images_and_tables": images_and_tables(),
     }
     for name, value in pickles.items():
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(value))
