@@ -26,7 +26,7 @@ FIELDS = [2, 3, 11, 46_337]
 # For each method, the degrees that choose it, each with the most points that the oracle can take.
 RIPS_METHODS = {
     "spanning tree": [((0,), 80)],
-    "edge sweep": [((1,), 30), ((0, 1), 30), ((1, 0), 30), ((1,), 80)],
+    "edge sweep": [((1,), 30), ((0, 1), 60), ((1, 0), 30), ((1,), 80)],
     "ripser": [((2,), 18), ((0, 1, 2), 18), ((3, 1), 13)],
     "sparse ripser": [((0,), 40), ((0, 1), 30), ((2, 1), 16)],
 }

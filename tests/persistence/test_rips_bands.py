@@ -24,11 +24,11 @@ def shapes(rng):
     blob = rng.normal(size=(12, 2)) / 20
     corners = np.array([(0, 0), (9, 0), (9, 8), (0, 8)])
     return {
-        "a loop that outlives every birth": circle(30) + rng.normal(size=(30, 2)) / 50,
+        "a loop that outlives every birth": circle(40) + rng.normal(size=(40, 2)) / 50,
         "a loop born long after all others died": np.concatenate([blob + x for x in corners]),
-        "an outlier that joins last": np.r_[circle(12), [(40, 0)]],
+        "an outlier that joins last": np.r_[circle(36), [(40, 0)]],
         "a lattice with a hole": np.argwhere(np.pad(np.zeros((3, 3)), 2, constant_values=1)) * 1.0,
-        "repeated points": circle(9).repeat(3, 0),
+        "repeated points": circle(12).repeat(3, 0),
     }
 
 

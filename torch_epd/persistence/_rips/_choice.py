@@ -98,5 +98,5 @@ def _seconds_for(clouds: Clouds, top: int) -> np.ndarray:
     """Very roughly, from each pair of points' nanoseconds."""
     pairs = clouds.sizes.astype(float) ** 2 / 2
     measuring = clouds.width / 8
-    pairing = (2, 40, 25 * clouds.sizes)[top]
+    pairing = (2, 15, 25 * clouds.sizes)[top]
     return 2e-6 + 1e-9 * pairs * (measuring + pairing)
