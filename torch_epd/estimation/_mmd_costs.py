@@ -2,8 +2,8 @@
 
 import numpy as np
 
-SECONDS_PER_PAIR = 1e-9  # Of points, in a direct sum.
-SECONDS_PER_POINT = 8e-7  # To sort it into tiles, and spread it there.
+SECONDS_PER_PAIR = 1.4e-9  # Of points, in a direct sum.
+SECONDS_PER_POINT = 5e-7  # To sort it into tiles, and spread it there.
 SECONDS_PER_LATTICE = 2e-4  # Whatever is on it.
 
 

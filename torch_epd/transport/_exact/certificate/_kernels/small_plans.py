@@ -32,8 +32,15 @@ def _excess(
     factor: float,
 ) -> float:
     """By how much a point of side 0 breaks f + g ≤ factor · C at the worst, or 0."""
+    unsure = others.shape[1]
+    if ground.p == 2 and ground.norm == 2:  # Counting is vectorised, where a maximum is not.
+        for j in range(others.shape[1]):
+            across = (birth - others[item, j, 0]) * ground.scale
+            up = (death - others[item, j, 1]) * ground.scale
+            is_broken = potential + potentials[pair, 1, j] > factor * (across * across + up * up)
+            unsure -= not is_broken
     largest = 0.0
-    for j in range(others.shape[1]):
+    for j in range(others.shape[1] if unsure else 0):
         claimed = potential + potentials[pair, 1, j]
         if claimed > 0:
             cost = true_cost(birth - others[item, j, 0], death - others[item, j, 1], ground)
