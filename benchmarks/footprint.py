@@ -87,7 +87,8 @@ def readme_example(rounds: int) -> None:
 
 
 def seconds_for(program: str, folder: str) -> float:
-    environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+    # Python keeps its bytecode, which pip would have written at install.
+    environment = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}
     start = time.perf_counter()
     subprocess.run(
         [sys.executable, "-c", program],
@@ -117,7 +118,7 @@ def main() -> None:
         row(f"First call of {name}", f"{cold:.1f} s; {warm:.1f} s in later processes")
     if quick:
         return
-    readme_example(rounds=3)
+    readme_example(rounds=5)
     if options.times_only:
         return
 

@@ -17,7 +17,7 @@ from tests.crosscheck.diagram_checks import (
     run_cases,
 )
 from tests.crosscheck.diagram_inputs import pick
-from torch_epd.persistence._rips import _choice
+from torch_epd.persistence._rips import _choice, _sweeps
 
 # Random points can look like distances, which is not at issue here.
 pytestmark = pytest.mark.filterwarnings("ignore:cloud 0 looks like")
@@ -26,7 +26,8 @@ FIELDS = [2, 3, 11, 46_337]
 # For each method, the degrees that choose it, each with the most points that the oracle can take.
 RIPS_METHODS = {
     "spanning tree": [((0,), 80)],
-    "edge sweep": [((1,), 30), ((0, 1), 60), ((1, 0), 30), ((1,), 80)],
+    "edge sweep": [((1,), 30), ((0, 1), 30), ((1, 0), 30), ((1,), 80)],
+    "sweep in bands": [((0, 1), 30), ((1,), 30), ((0, 1), 80)],
     "ripser": [((2,), 18), ((0, 1, 2), 18), ((3, 1), 13)],
     "sparse ripser": [((0,), 40), ((0, 1), 30), ((2, 1), 16)],
 }
@@ -37,6 +38,8 @@ UNTIED_CLOUDS = "generic", "scaled"
 def method(request, monkeypatch):
     if request.param == "sparse ripser":
         monkeypatch.setattr(_choice, "MOST_POINTS", (1, 1, 1))
+    if request.param == "sweep in bands":
+        monkeypatch.setattr(_sweeps, "WORTH_BANDS", 0)
     return request.param
 
 

@@ -15,6 +15,11 @@ from tests.reference import INF
 from torch_epd.persistence._rips import _sweeps
 
 
+@pytest.fixture(autouse=True)
+def in_bands(monkeypatch):
+    monkeypatch.setattr(_sweeps, "WORTH_BANDS", 0)
+
+
 def circle(n, radius=1.0):
     angles = np.arange(n) * 2 * math.pi / n
     return radius * np.c_[np.cos(angles), np.sin(angles)]

@@ -43,6 +43,7 @@ def _points(dtype: torch.dtype) -> Tensor:
 def _persistence(points: Tensor) -> None:
     rips_diagrams(points, 0, return_indices=True)
     rips_diagrams(points, 1)
+    rips_diagrams(points[:, :9], 1)
     rips_diagrams(torch.cdist(points[:1], points[:1]), metric="precomputed")
     cubical_diagrams(points, (0, 1), ndim=2)
     cubical_diagrams(points, 1, ndim=3)

@@ -13,9 +13,11 @@ from ..private_names import library_for_linking, remembering_operators
 IDLE_PASSES = {
     "InlineClosureLikes",
     "InlineInlinables",
+    "InlineOverloads",
     "LiteralPropagationSubPipelinePass",
     "LiteralUnroll",
     "NopythonRewrites",
+    "RewriteSemanticConstants",
     "WithLifting",
 }
 

@@ -5,6 +5,7 @@ import numpy as np
 from .._bars import NO_CELL, CriticalSimplices
 from .._inputs import Clouds
 
+WORTH_BANDS = 80  # Points. Among fewer, it is about as quick to sort every edge.
 FIRST_ROOM = 4  # Entries of vectors for each edge, and the factor by which that grows if it must.
 
 
@@ -26,6 +27,7 @@ def by_sweeps(
     n = int(sizes.max(initial=0))
     points = int(firsts[-1] - firsts[0])
     edges = new_edges(n, clouds.width)
+    pending = np.empty(n) if n >= WORTH_BANDS else None
     graph = loops.new_graph(n)
     # The edges that start classes make no triangle, so there are at most n² / 4.
     most = points + int(sizes @ sizes) // 4
@@ -39,7 +41,7 @@ def by_sweeps(
         room *= FIRST_ROOM
         store = new_vectors(len(edges.lengths), n * n // 4, room, field)
         has_fitted = loops.sweep_clouds(
-            clouds.data, starts, firsts, limit, edges, graph, store, bars, counts, stop
+            clouds.data, starts, firsts, limit, pending, edges, graph, store, bars, counts, stop
         )
     # Copies, as the bars lie in far larger arrays.
     components = CriticalSimplices(sizes, *(array[:points].copy() for array in bars))

@@ -20,7 +20,6 @@ from .lengths import fill_matrix
 END_BITS = 16  # An edge is its two ends in one uint32.
 END_MASK = (1 << END_BITS) - 1
 LARGEST_KEY = (1 << 63) - 1
-FEWEST_POINTS = 32  # Among fewer, it is quicker to sort every edge than to look for witnesses.
 MOST_SEARCHES = 24  # For witnesses, per point. More would cost as much as sorting every edge.
 
 
@@ -78,7 +77,7 @@ def last_birth(
     longest = 0.0
     searches = 0
     for a in range(n):
-        if stop[0] or n < FEWEST_POINTS or searches > MOST_SEARCHES * n:
+        if stop[0] or searches > MOST_SEARCHES * n:
             return limit
         from_a = matrix[a * n : a * n + n]
         for j in range(a):

@@ -131,6 +131,7 @@ def _sweep(
     matrix: np.ndarray,
     n: int,
     limit: float,
+    pending: np.ndarray | None,
     edges: Edges,
     graph: Graph,
     store: Vectors,
@@ -151,7 +152,10 @@ def _sweep(
     joined = born = living = int64(0)
     limit = cone_length(matrix, n, limit)
     low = -1.0
-    high = last = last_birth(matrix, n, limit, edges.lengths, stop)
+    last = limit
+    if pending is not None:
+        last = last_birth(matrix, n, limit, pending, stop)
+    high = last
     step = (limit - last) * FIRST_STEP
     while True:
         for edge in range(list_band(matrix, n, low, high, edges)):
@@ -217,6 +221,7 @@ def sweep_clouds(
     starts: np.ndarray,
     firsts: np.ndarray,
     limit: float,
+    pending: np.ndarray | None,
     edges: Edges,
     graph: Graph,
     store: Vectors,
@@ -227,6 +232,7 @@ def sweep_clouds(
     """Cloud c is `data[starts[c]:starts[c + 1]]`, and has the points from `firsts[c]` on.
 
     The bars of degree 0 come filled with (0, inf). False if the store had too little room.
+    `pending` is room for `last_birth`. With None, that is left out, and is not compiled either.
     """
     first_loop = firsts[len(loop_counts)] - firsts[0]
     for cloud in range(len(loop_counts)):
@@ -238,7 +244,18 @@ def sweep_clouds(
             matrix = edges.matrix
         first_join = first - firsts[0]
         loop_counts[cloud] = _sweep(
-            matrix, n, limit, edges, graph, store, bars, first, first_join, first_loop, stop
+            matrix,
+            n,
+            limit,
+            pending,
+            edges,
+            graph,
+            store,
+            bars,
+            first,
+            first_join,
+            first_loop,
+            stop,
         )
         first_loop += loop_counts[cloud]
         if stop[0] or store.counters[OVERFLOWED]:
