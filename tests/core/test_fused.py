@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torch_epd as epd
 
@@ -46,3 +47,13 @@ def test_a_target_may_come_from_inference_mode(layer, points):
         torch.autograd.grad(layer(points, y).sum(), points) for y in (target, TARGET)
     )
     torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.slow
+def test_saved_tensors_may_be_packed_or_recomputed(layer, points):
+    expected = torch.autograd.grad(layer(points, TARGET).sum(), points)
+    with torch.autograd.graph.saved_tensors_hooks(lambda x: x.detach().clone(), lambda x: x):
+        packed = layer(points, TARGET)
+    recomputed = checkpoint(layer, points, TARGET, use_reentrant=False)
+    for values in (packed, recomputed):
+        torch.testing.assert_close(torch.autograd.grad(values.sum(), points), expected)

@@ -22,7 +22,8 @@ OTHER_METHODS = [*FORCED, "second solver"]
 TOLERANCES = {torch.float64: 1e-9, torch.float32: 1e-5}
 UNMOVED_SHARES = {torch.float64: 1e-11, torch.float32: 5e-7}  # At p = inf, as the manual says.
 TIE = 1e-4  # Of the cost of all that differs between two plans, which light points blur.
-COPIES = 5  # Enough to make small pairs of unit masses go in blocks.
+UNRESOLVED = 1e-13  # Of the whole cost. The simplex aims for 2e-11, and may miss so small a gain.
+COPIES = 5  # Enough for larger pairs of unit masses to count as small.
 
 each_form = pytest.mark.parametrize("form", cases.FORMS)
 each_twist = pytest.mark.parametrize("twist", cases.TWISTS)
@@ -141,7 +142,8 @@ class Truth:
         change = plan - self.plan
         change[np.abs(change) <= self.tolerance * self.plan] = 0
         turnover = (np.abs(change) * self.costs).sum()
-        is_tied = abs((change * self.costs).sum()) <= TIE * turnover
+        excess = abs((change * self.costs).sum())
+        is_tied = excess <= TIE * turnover or excess <= UNRESOLVED * self.total
         of_cost = oracle.gradients(plan if is_tied else self.plan, *self.points, *self.case[2:4])
         expected = np.concatenate(of_cost) / self.total * self.distance / self.case.p
         self.assert_close(found, expected, "gradients")
