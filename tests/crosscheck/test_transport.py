@@ -140,10 +140,10 @@ class Truth:
             assert not found.any(), "a gradient at the distance 0"
             return
         change = plan - self.plan
+        is_unresolved = abs((change * self.costs).sum()) <= UNRESOLVED * self.total
         change[np.abs(change) <= self.tolerance * self.plan] = 0
         turnover = (np.abs(change) * self.costs).sum()
-        excess = abs((change * self.costs).sum())
-        is_tied = excess <= TIE * turnover or excess <= UNRESOLVED * self.total
+        is_tied = is_unresolved or abs((change * self.costs).sum()) <= TIE * turnover
         of_cost = oracle.gradients(plan if is_tied else self.plan, *self.points, *self.case[2:4])
         expected = np.concatenate(of_cost) / self.total * self.distance / self.case.p
         self.assert_close(found, expected, "gradients")
