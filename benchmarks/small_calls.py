@@ -23,24 +23,25 @@ def pairs(quick: bool) -> dict[str, np.ndarray]:
         "20 points of noise": noise(2, 20),
         "100 points of noise": noise(2, 100),
     }
-    return {
-        name: [x.numpy() for x in pair] for name, pair in list(found.items())[: 1 if quick else 9]
-    }
+    chosen = list(found.items())[: 1 if quick else None]
+    return {name: [x.numpy() for x in pair] for name, pair in chosen}
 
 
 def one_pair(quick: bool) -> None:
     topp = installed("topp")
     calls = 1 if quick else CALLS
-    header("OT_2 of one pair of arrays", "ours", "topp", "topp / ours")
+    header("OT_2 of one pair of arrays", "ours", "topp", "topp / ours", "topp, prepared")
     for name, (a, b) in pairs(quick).items():
         runners = {"ours": partial(epd.ot_distance, a, b)}
         value = runners["ours"]().item()
         if topp:
-            runners["topp"] = partial(topp.wasserstein_distance, a, b, order=2, internal_p=2)
+            distance = partial(topp.wasserstein_distance, order=2, internal_p=2)
+            runners["topp"] = partial(distance, a, b)
+            runners["prepared"] = partial(distance, *map(topp.prepare_diagram, (a, b)))
             np.testing.assert_allclose(value, runners["topp"](), rtol=1e-9)
         times = race({key: partial(repeat, run, calls) for key, run in runners.items()}, quick, 25)
-        peer = [times["topp"] / calls, times["topp"] / times["ours"]] if topp else ["", ""]
-        row(name, times["ours"] / calls, *peer)
+        ours, *peers = (time / calls for time in times.values())
+        row(name, ours, *([peers[0], peers[0] / ours, peers[1]] if peers else [""] * 3))
 
 
 def training(other: Path | None, quick: bool) -> None:
