@@ -38,6 +38,7 @@ from .classes import (
 )
 from .edges import END_BITS, END_MASK, Edges, cone_length, last_birth, list_band
 from .lengths import fill_matrix
+from .spanning_tree import write_end
 
 ONE = np.uint64(1)
 WORD_SHIFT = np.uint64(6)
@@ -71,13 +72,6 @@ def new_graph(n: int) -> Graph:
         untried=np.empty(words, np.uint64),
         parents=np.empty(n, np.uint32),
     )
-
-
-@step_kernel
-def _write(bars: Bars, bar: int, side: int, length: float, a: int, b: int) -> None:
-    bars.values[bar, side] = length
-    bars.ends[bar, side, 0] = a
-    bars.ends[bar, side, 1] = b
 
 
 @step_kernel
@@ -143,6 +137,7 @@ def _sweep(
 ) -> int:
     """Write one cloud's bars, and count its loops."""
     neighbours, marked, vectors, untried, parents = graph
+    values, ends = bars
     words = (n + 63) // 64
     for point in range(n):
         parents[point] = point
@@ -187,7 +182,8 @@ def _sweep(
                 else:
                     vector, killed = _compare(store, vector, ak, bk, is_known)
                     if killed >= 0:
-                        _write(bars, first_loop + killed, int64(1), length, point_a, point_b)
+                        bar = first_loop + killed
+                        write_end(values, ends, bar, int64(1), length, point_a, point_b)
                         living -= 1
                 is_known = True
             if not any_marked | any_plain:
@@ -195,12 +191,14 @@ def _sweep(
                 other = find(parents, int64(b))
                 if root != other:
                     parents[root] = other
-                    _write(bars, first_join + joined, int64(1), length, point_a, point_b)
+                    write_end(values, ends, first_join + joined, int64(1), length, point_a, point_b)
                     joined += 1
                 else:
                     vector = new_class(store, born)
-                    _write(bars, first_loop + born, int64(0), length, point_a, point_b)
-                    _write(bars, first_loop + born, int64(1), np.inf, int64(-1), int64(-1))
+                    write_end(values, ends, first_loop + born, int64(0), length, point_a, point_b)
+                    write_end(
+                        values, ends, first_loop + born, int64(1), np.inf, int64(-1), int64(-1)
+                    )
                     born += 1
                     living += 1
             _flip(neighbours, a, b)

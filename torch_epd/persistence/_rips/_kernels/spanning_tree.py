@@ -14,7 +14,7 @@ from .lengths import fill_table, squares_from
 
 
 @step_kernel
-def _write_end(
+def write_end(
     values: np.ndarray, ends: np.ndarray, bar: int, side: int, value: float, i: int, j: int
 ) -> None:
     values[bar, side] = value
@@ -66,12 +66,12 @@ def _grow_forest(
         if length <= limit:
             bar = finite
             finite += 1
-            _write_end(values, ends, bar, 1, length, first + point, first + nearest[best])
+            write_end(values, ends, bar, 1, length, first + point, first + nearest[best])
         else:
             bar = n - 1 - essential
             essential += 1
-            _write_end(values, ends, bar, 1, np.inf, -1, -1)
-        _write_end(values, ends, bar, 0, 0.0, -1, -1)
+            write_end(values, ends, bar, 1, np.inf, -1, -1)
+        write_end(values, ends, bar, 0, 0.0, -1, -1)
 
         points[best] = points[outside]
         distances[best] = distances[outside]
