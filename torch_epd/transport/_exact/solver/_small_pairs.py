@@ -95,6 +95,5 @@ def _match(
     norm = metric.internal_p
     match_pairs(*inputs, p, norm, height_factor(norm), work, found, stop)
     proved = check_small_plans(*inputs, found.partners, found.potentials, found.units, p, norm)
-    if False in proved.tolist():
-        found.distances[~proved] = np.nan
+    found.distances[~proved] = np.nan
     return found
