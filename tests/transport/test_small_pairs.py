@@ -68,6 +68,15 @@ def test_the_gradient_has_a_gradient(alone):
     assert torch.autograd.gradgradcheck(epd.ot_distance, sides)
 
 
+def test_a_second_derivative_ignores_the_default_device(alone):
+    points = torch.tensor([[0.0, 10.0]], dtype=torch.float64, requires_grad=True)
+    target = points.new_tensor([[3.0, 14.0]])
+    with torch.device("meta"), using_backend("torch"):
+        squared = epd.ot_distance(points, target).sum() ** 2
+    (gradient,) = torch.autograd.grad(squared, points, create_graph=True)
+    assert_allclose(torch.autograd.grad(gradient.sum(), points)[0], [(2, 2)], rtol=1e-9)
+
+
 def test_slots_without_a_point_get_no_gradient(alone):
     rows = [(math.nan, 1), (0, 10), (2, 2), (1, INF)]
     points = torch.tensor([rows], requires_grad=True)

@@ -1,6 +1,6 @@
 """The distance between small diagrams on the CPU, with a first gradient that needs no graph.
 
-For these, the fifty steps of `_plan_costs` and their backward pass cost more than the solve.
+For these, the many steps of `_plan_costs` and their backward pass cost more than the solve.
 """
 
 import math
@@ -45,7 +45,7 @@ class _Matched:
     def in_torch(self, *inputs: Tensor) -> Tensor:
         a, b = inputs
         of_a, of_b = torch.from_numpy(self.found.partners).unbind(1)
-        slots = torch.arange(of_a.shape[1])
+        slots = torch.arange(of_a.shape[1], device=a.device)
         leaves = of_a != NO_POINT
         enters = of_b == DIAGONAL
         no_slots = torch.full_like(of_b, DIAGONAL)
